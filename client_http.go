@@ -1,0 +1,198 @@
+package tp
+
+import (
+	"bytes"
+	"context"
+	"encoding/json"
+	"errors"
+	"fmt"
+	"io"
+	"net"
+	"net/http"
+	"net/url"
+	"strings"
+	"time"
+	"unicode/utf8"
+
+	"github.com/macfly-go/tp/internal/safetext"
+)
+
+const (
+	maxResponseBody = 1 << 20
+	maxRedirects    = 10
+	maxPlainMessage = 256
+	maxJSONMessage  = 4096
+)
+
+// defaultHTTP is shared by the clients that are given none, so that they share
+// connections. It has no jar, and so nothing of any one principal.
+var defaultHTTP = &http.Client{Transport: &http.Transport{
+	Proxy:                  http.ProxyFromEnvironment,
+	DialContext:            (&net.Dialer{Timeout: 30 * time.Second}).DialContext,
+	TLSHandshakeTimeout:    10 * time.Second,
+	IdleConnTimeout:        30 * time.Second,
+	MaxIdleConns:           256,
+	MaxIdleConnsPerHost:    4 * maxParallelInits,
+	MaxResponseHeaderBytes: maxResponseBody,
+	ForceAttemptHTTP2:      true,
+	// Giving up on a request leaves an HTTP/2 connection open; pings find a hung one.
+	HTTP2: &http.HTTP2Config{SendPingTimeout: 10 * time.Second, PingTimeout: 5 * time.Second},
+}}
+
+// A request is one call to a third party.
+type request struct {
+	method  string
+	url     *url.URL
+	header  http.Header
+	body    []byte
+	timeout time.Duration
+}
+
+// A reply is a third party's response, read and closed.
+type reply struct {
+	answer
+	status int
+	header http.Header
+	url    *url.URL // that answered, after redirects
+	body   []byte   // nil if it was over the limit
+}
+
+// A networkError is a failure that says nothing about the flow.
+type networkError struct{ error }
+
+func (e networkError) Unwrap() error { return e.error }
+
+// send makes a request on behalf of the third party at location, which is where
+// the client's rules on targets and credentials are applied to every hop.
+func (c *Client) send(ctx context.Context, location string, r request) (*reply, error) {
+	home, err := c.allowed.checkLocation(location)
+	if err != nil {
+		return nil, err
+	}
+	if err := c.allowed.checkTarget(home, r.url); err != nil {
+		return nil, fmt.Errorf("the URL to fetch is %w", err)
+	}
+	ctx, cancel := context.WithTimeout(ctx, r.timeout)
+	defer cancel()
+	req, err := http.NewRequestWithContext(ctx, r.method, r.url.String(), bytes.NewReader(r.body))
+	if err != nil {
+		return nil, withoutURL(err)
+	}
+	req.Header = r.header
+	c.authorize(req, home)
+
+	var refused error
+	client := *c.http
+	client.CheckRedirect = func(next *http.Request, via []*http.Request) error {
+		refused = c.redirect(next, via, home)
+		return refused
+	}
+	resp, err := client.Do(req)
+	if err != nil && refused != nil {
+		return nil, refused
+	}
+	if err != nil {
+		return nil, networkError{withoutURL(err)}
+	}
+	defer func() { _ = resp.Body.Close() }()
+	if resp.Request != nil { // a user's RoundTripper may leave it out
+		req = resp.Request
+	}
+	return readReply(resp, req.URL)
+}
+
+func (c *Client) redirect(next *http.Request, via []*http.Request, home *url.URL) error {
+	if len(via) >= maxRedirects {
+		return fmt.Errorf("stopped after %d redirects", maxRedirects)
+	}
+	if err := c.allowed.checkTarget(via[len(via)-1].URL, next.URL); err != nil {
+		return fmt.Errorf("a redirect's target is %w", err)
+	}
+	next.Header.Del("Referer") // it would be the poll URL
+	c.authorize(next, home)
+	if c.http.CheckRedirect != nil {
+		return c.http.CheckRedirect(next, via)
+	}
+	return nil
+}
+
+func (c *Client) authorize(req *http.Request, home *url.URL) {
+	req.Header.Del("Authorization")
+	if value := c.credentials.choose(home, req.URL); value != "" {
+		req.Header.Set("Authorization", value)
+	}
+}
+
+// withoutURL drops the URL that net/http puts in front of an error.
+func withoutURL(err error) error {
+	var u *url.Error
+	if errors.As(err, &u) {
+		return u.Err
+	}
+	return err
+}
+
+func readReply(resp *http.Response, from *url.URL) (*reply, error) {
+	body, err := io.ReadAll(io.LimitReader(resp.Body, maxResponseBody+1))
+	if err != nil {
+		return nil, networkError{fmt.Errorf("reading the response: %w", err)}
+	}
+	r := &reply{status: resp.StatusCode, header: resp.Header, url: from}
+	if len(body) > maxResponseBody {
+		if r.succeeded() {
+			return nil, errors.New("the response is over the limit of 1 MiB")
+		}
+		return r, nil
+	}
+	r.body = bytes.TrimPrefix(body, []byte(byteOrderMark))
+	if json.Unmarshal(r.body, &r.answer) != nil {
+		r.answer = answer{}
+	}
+	return r, nil
+}
+
+func (r *reply) succeeded() bool { return r.status >= 200 && r.status <= 299 }
+
+// refusal returns the reply as an error, without the secrets that it may echo.
+func (r *reply) refusal(secrets []string) *Error {
+	msg := safetext.Shorten(safetext.Redact(r.Error, secrets...), maxJSONMessage)
+	if msg == "" && r.isPlainText() {
+		msg = safetext.Redact(string(r.body), secrets...)
+	}
+	if msg == "" {
+		msg = http.StatusText(r.status)
+	}
+	if msg == "" {
+		msg = fmt.Sprintf("status %d", r.status)
+	}
+	return &Error{StatusCode: r.status, Msg: msg}
+}
+
+func (r *reply) isPlainText() bool {
+	text := bytes.TrimSpace(r.body)
+	return len(text) > 0 && len(text) <= maxPlainMessage && utf8.Valid(text) &&
+		text[0] != '<' && text[0] != '{' && !strings.Contains(r.header.Get("Content-Type"), "html")
+}
+
+// retryAfter returns the delay that the reply asks for, if it asks for one.
+func (r *reply) retryAfter() (time.Duration, bool) {
+	value := strings.TrimSpace(r.header.Get(headerRetryAfter))
+	if delay, ok := parseSeconds(value); ok || value == "" {
+		return delay, ok
+	}
+	date, err := http.ParseTime(value)
+	if err != nil {
+		return 0, false
+	}
+	return max(date.Sub(time.Now().Add(r.clockSkew())), 0), true
+}
+
+// clockSkew returns how far the server's clock is ahead of ours. Date counts
+// whole seconds, so a small difference means nothing.
+func (r *reply) clockSkew() time.Duration {
+	date, err := http.ParseTime(r.header.Get("Date"))
+	if skew := time.Until(date); err == nil && skew.Abs() > 3*time.Second {
+		return skew
+	}
+	return 0
+}

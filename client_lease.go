@@ -1,0 +1,82 @@
+package tp
+
+import (
+	"time"
+
+	"github.com/macfly-go/tp/internal/token"
+)
+
+const (
+	maxRenewalMargin = 15 * time.Minute
+	minRenewalPause  = 250 * time.Millisecond
+	maxFailurePause  = time.Minute
+
+	// A discharge just fetched is used for at least minUse. One that seems to
+	// have expired already is used for the length of its window, up to maxGuessedUse.
+	minUse        = 500 * time.Millisecond
+	maxGuessedUse = 5 * time.Minute
+)
+
+// A lease is a TokenSource's schedule for one ticket, by this machine's clock.
+type lease struct {
+	neededUntil time.Time
+	usableUntil time.Time
+	renewAt     time.Time // no renewal starts earlier, unless the lease is doubted
+	doubted     bool      // the first party has turned the discharge down
+
+	failurePause time.Duration
+	err          error // why there is no usable discharge
+
+	renewal  *renewal // in progress, or nil
+	exchange exchange // the renewal's own; left open if every caller gave up
+}
+
+func newLease(n *need, now time.Time) *lease {
+	l := &lease{neededUntil: n.until, exchange: exchange{location: n.location, ticket: n.ticket}}
+	if d := n.discharge; !d.Expired(now) {
+		// It may be part-way through its life, and its window may be backdated.
+		l.schedule(d.NotAfter, min(d.NotAfter.Sub(d.NotBefore), 2*min(d.NotAfter.Sub(now), 24*time.Hour)))
+	}
+	return l
+}
+
+func (l *lease) usable(now time.Time) bool { return !l.doubted && now.Before(l.usableUntil) }
+
+// schedule plans to renew in the last third of a lifetime that ends at expiry.
+func (l *lease) schedule(expiry time.Time, lifetime time.Duration) {
+	l.usableUntil, l.renewAt = expiry, expiry.Add(-min(lifetime/3, maxRenewalMargin))
+}
+
+// renewed plans for a discharge that has just arrived from a third party whose
+// clock is skew ahead. Whatever the clocks say, the next renewal is some way off.
+func (l *lease) renewed(d token.Token, skew time.Duration, now time.Time) {
+	window := d.NotAfter.Sub(d.NotBefore)
+	lifetime := min(d.NotAfter.Sub(now.Add(skew)), window)
+	if lifetime <= 0 {
+		lifetime = min(window, maxGuessedUse)
+	}
+	lifetime = max(lifetime, minUse)
+	// Round drops the monotonic reading, which stands still while a laptop sleeps.
+	l.schedule(now.Round(0).Add(lifetime), lifetime)
+	l.doubted, l.failurePause, l.err = false, 0, nil
+}
+
+// failed plans the next try, and returns the error that callers should see.
+func (l *lease) failed(err error, now time.Time) error {
+	l.doubted = false
+	if l.usable(now) {
+		left := l.usableUntil.Sub(now)
+		l.renewAt = earliest(now.Add(max(min(left/2, maxRenewalMargin), minRenewalPause)), l.usableUntil)
+		return nil
+	}
+	l.err, l.renewAt = err, now.Add(l.failurePause) // the first retry has no pause
+	l.failurePause = min(max(2*l.failurePause, time.Second), maxFailurePause)
+	return err
+}
+
+func earliest(a, b time.Time) time.Time {
+	if b.Before(a) {
+		return b
+	}
+	return a
+}

@@ -1,0 +1,180 @@
+package tp
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"slices"
+	"sync"
+	"sync/atomic"
+	"time"
+
+	"github.com/macfly-go/tp/internal/token"
+)
+
+const (
+	minDoubtPause = 30 * time.Second
+	maxDoubtPause = 15 * time.Minute
+)
+
+// A TokenSource keeps one principal's header usable. It is safe for concurrent
+// use. It works only in response to calls, so it needs no closing.
+type TokenSource struct {
+	// OnRefresh, if set, is called with each new header, so that it can be saved.
+	// Calls come one at a time and in order, and must not wait for the source.
+	// Set it before the first use.
+	OnRefresh func(header string)
+
+	fetcher   *fetcher
+	expires   time.Time // when the last permission token does
+	notifying semaphore
+	notified  string
+
+	fresh atomic.Pointer[freshHeader]
+
+	mu         sync.Mutex
+	header     token.Header
+	leases     []*lease
+	nextDoubt  time.Time
+	doubtPause time.Duration
+}
+
+// A freshHeader can be served until a time, with nothing else to do.
+type freshHeader struct {
+	text  string
+	until time.Time
+}
+
+// TokenSource returns a source that starts from the header. It makes no request.
+func (c *Client) TokenSource(tokenHeader string) (*TokenSource, error) {
+	b, err := c.newBatch(tokenHeader)
+	if err != nil {
+		return nil, err
+	}
+	s := &TokenSource{fetcher: c.newFetcher(), expires: token.Never, notifying: make(semaphore, 1), header: b.header}
+	if permissions, _ := b.header.Classify(c.firstParty); len(permissions) > 0 {
+		s.expires = token.Longest(permissions).NotAfter
+	}
+	for _, n := range c.needs(b.header) {
+		s.leases = append(s.leases, newLease(n, time.Now()))
+	}
+	return s, nil
+}
+
+// Header returns the header with live discharges. While they are fresh it does
+// no I/O and allocates nothing.
+//
+// A call in the last third of a discharge's life, or its last 15 minutes if that
+// is less, returns at once and starts a refresh that prompts nobody. Only for a
+// discharge that is missing or has expired does a call wait, and perhaps prompt.
+// Callers share that fetch, which ends when the last of them gives up. After two
+// failures in a row, calls repeat the error during a pause of up to a minute.
+//
+// If every permission token has expired, the error is [ErrTokenExpired].
+func (s *TokenSource) Header(ctx context.Context) (string, error) {
+	if fresh := s.fresh.Load(); fresh != nil && time.Now().Before(fresh.until) {
+		return fresh.text, nil
+	}
+	// One discharge can expire during the wait for another, so there is a second
+	// round; a third could go on prompting for ever.
+	for rounds := 0; ; {
+		header, renewals, err := s.review(ctx, rounds < 2)
+		if err != nil || len(renewals) == 0 {
+			return header, err
+		}
+		if err := s.wait(ctx, renewals); err != nil {
+			return "", err
+		}
+		if !slices.ContainsFunc(renewals, func(r *renewal) bool { return !r.obtained }) {
+			rounds++
+		}
+	}
+}
+
+// review starts the renewals that are due. It returns the header, or else the
+// renewals that the caller has joined and must wait for.
+func (s *TokenSource) review(ctx context.Context, mayWait bool) (header string, joined []*renewal, err error) {
+	if s.fetcher == nil {
+		return "", nil, errZeroTokenSource
+	}
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	now := time.Now()
+	if now.After(s.expires) {
+		return "", nil, fmt.Errorf("tp: %w, at %s", ErrTokenExpired, s.expires.UTC().Format(time.RFC3339))
+	}
+	until := s.expires
+	var lacking []*lease
+	for _, l := range s.leases {
+		switch {
+		case now.After(l.neededUntil):
+		case l.usable(now):
+			until = earliest(until, s.renewIfDue(ctx, l, now))
+		case l.renewal == nil && l.err != nil && now.Before(l.renewAt):
+			return "", nil, l.err
+		default:
+			lacking = append(lacking, l)
+		}
+	}
+	if len(lacking) == 0 || !mayWait {
+		header = s.header.String()
+		if len(lacking) == 0 {
+			s.fresh.Store(&freshHeader{header, until})
+		}
+		return header, nil, nil
+	}
+	if err := ctx.Err(); err != nil {
+		return "", nil, fmt.Errorf("tp: waiting for a discharge: %w", err)
+	}
+	for _, l := range lacking {
+		if l.renewal == nil {
+			s.renew(ctx, l)
+		}
+		l.renewal.waiters++
+		joined = append(joined, l.renewal)
+	}
+	return "", joined, nil
+}
+
+var errZeroTokenSource = errors.New("tp: the TokenSource was not made by Client.TokenSource")
+
+// renewIfDue starts a usable lease's early renewal if it is time, and returns
+// when the lease next needs a look.
+func (s *TokenSource) renewIfDue(ctx context.Context, l *lease, now time.Time) time.Time {
+	if l.renewal == nil && now.Before(l.renewAt) {
+		return l.renewAt
+	}
+	if l.renewal == nil {
+		s.renew(ctx, l)
+	}
+	return l.usableUntil
+}
+
+// doubt notes that the first party wants a new discharge for a header, so that
+// the next call of Header fetches. Until trust is called, it does so ever more
+// rarely: discharges are evidently not the cure.
+func (s *TokenSource) doubt(header string) {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	now := time.Now()
+	if now.Before(s.nextDoubt) || header != s.header.String() {
+		return
+	}
+	s.doubtPause = min(max(2*s.doubtPause, minDoubtPause), maxDoubtPause)
+	s.nextDoubt = now.Add(s.doubtPause)
+	s.fresh.Store(nil)
+
+	// If some discharges are near their end, it is one of those.
+	due := func(l *lease) bool { return !now.Before(l.renewAt) && !now.After(l.neededUntil) }
+	anyDue := slices.ContainsFunc(s.leases, due)
+	for _, l := range s.leases {
+		l.doubted = l.doubted || !anyDue || due(l)
+	}
+}
+
+// trust notes that a new discharge did cure a 401.
+func (s *TokenSource) trust() {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	s.nextDoubt, s.doubtPause = time.Time{}, 0
+}

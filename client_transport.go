@@ -1,0 +1,122 @@
+package tp
+
+import (
+	"errors"
+	"fmt"
+	"io"
+	"net/http"
+	"net/url"
+	"regexp"
+	"slices"
+
+	"github.com/macfly-go/tp/internal/origin"
+)
+
+// A Transport is an [http.RoundTripper] that authorizes requests to a first
+// party. Requests to any other origin, redirected or not, pass through as they
+// are. It never changes the caller's request.
+//
+// On a 401 that asks for a discharge it fetches one and, if the body can be
+// replayed, repeats the request once. If that does not help, it returns such
+// 401s as they are for 30 seconds, and then for ever longer.
+type Transport struct {
+	// Source gives the header, and the first party whose origin gets it.
+	Source *TokenSource
+
+	// Base makes the requests. Nil means [http.DefaultTransport].
+	Base http.RoundTripper
+
+	// Origins lists further origins that get the header, each as in
+	// "https://files.example.com".
+	Origins []string
+}
+
+var wantsDischarge = regexp.MustCompile(`(?i)\bFlyV1\s.*\berror\s*=\s*"?discharge_required\b`)
+
+// RoundTrip implements [http.RoundTripper].
+func (t *Transport) RoundTrip(req *http.Request) (*http.Response, error) {
+	covered, err := t.covers(req.URL)
+	if err == nil && !covered {
+		return t.base().RoundTrip(req)
+	}
+	var header string
+	if err == nil {
+		header, err = t.Source.Header(req.Context())
+	}
+	if err != nil {
+		if req.Body != nil {
+			_ = req.Body.Close() // a RoundTripper must, whatever happens
+		}
+		return nil, err
+	}
+	resp, err := t.base().RoundTrip(authorized(req, header))
+	if err != nil || resp.StatusCode != http.StatusUnauthorized {
+		return resp, err
+	}
+	retry := t.prepareRetry(req, resp, header)
+	if retry == nil {
+		return resp, nil
+	}
+	_, _ = io.CopyN(io.Discard, resp.Body, 4<<10) // a short body frees its connection
+	_ = resp.Body.Close()
+	if resp, err = t.base().RoundTrip(retry); err == nil && resp.StatusCode != http.StatusUnauthorized {
+		t.Source.trust()
+	}
+	return resp, err
+}
+
+// prepareRetry returns the request to make after a 401 for the header sent, or
+// nil if there is no better header to send, or no body to send it with.
+func (t *Transport) prepareRetry(req *http.Request, resp *http.Response, sent string) *http.Request {
+	challenges := resp.Header[headerChallenge]
+	if slices.ContainsFunc(challenges, wantsDischarge.MatchString) {
+		t.Source.doubt(sent)
+	} else if slices.Contains(challenges, challengeInvalidToken) {
+		return nil
+	}
+	// With neither challenge, a retry helps if a discharge expired on the way.
+	hasBody := req.Body != nil && req.Body != http.NoBody
+	if hasBody && req.GetBody == nil {
+		return nil
+	}
+	header, err := t.Source.Header(req.Context())
+	if err != nil || header == sent {
+		return nil
+	}
+	retry := authorized(req, header)
+	if hasBody {
+		if retry.Body, err = req.GetBody(); err != nil {
+			return nil
+		}
+	}
+	return retry
+}
+
+func (t *Transport) covers(u *url.URL) (bool, error) {
+	if t.Source == nil || t.Source.fetcher == nil {
+		return false, errors.New("tp: the Transport has no Source from Client.TokenSource")
+	}
+	for i, raw := range t.Origins {
+		if _, err := origin.Parse(raw); err != nil {
+			return false, fmt.Errorf("tp: Transport.Origins[%d] is %w", i, err)
+		}
+	}
+	return origin.Listed(u, t.Source.fetcher.firstParty) || origin.Listed(u, t.Origins...), nil
+}
+
+func (t *Transport) base() http.RoundTripper {
+	if t.Base == nil {
+		return http.DefaultTransport
+	}
+	return t.Base
+}
+
+// authorized returns a copy of req with the header.
+func authorized(req *http.Request, header string) *http.Request {
+	req = req.Clone(req.Context())
+	if req.Header == nil {
+		req.Header = http.Header{}
+	}
+	req.Header.Set("Authorization", header)
+	return req
+}

@@ -1,0 +1,52 @@
+package tp
+
+import (
+	"errors"
+	"fmt"
+)
+
+// An Error is a third party's refusal. It is returned as *Error, and found
+// with [errors.As].
+type Error struct {
+	// StatusCode is the HTTP status of the answer. It is 200 for a flow that
+	// was refused after it began.
+	StatusCode int
+	// Msg is the reason. In a [Client]'s errors it has no control characters.
+	Msg string
+}
+
+func (e Error) Error() string {
+	return fmt.Sprintf("refused (HTTP %d): %s", e.StatusCode, e.Msg)
+}
+
+// Errors of a client.
+var (
+	// ErrMissingUserURLCallback means that a third party wants a person to
+	// visit a page, and the client has no [WithUserURLCallback].
+	ErrMissingUserURLCallback = errors.New("missing user-url callback")
+
+	// ErrTokenExpired means that every permission token of a [TokenSource] has
+	// expired, so that no discharge can help.
+	ErrTokenExpired = errors.New("the permission token has expired")
+)
+
+// Errors of a store, and of the calls that decide a flow. Test for them with
+// [errors.Is].
+var (
+	// ErrNotFound means that a secret is unknown, or that its flow has expired
+	// or been collected.
+	ErrNotFound = errors.New("flow not found")
+
+	// ErrAlreadyDecided means that an earlier decision stands. For a minute
+	// after a flow is collected, its errors match both this and [ErrNotFound].
+	ErrAlreadyDecided = errors.New("flow already decided")
+
+	// ErrStoreFull means that there is no room for another flow.
+	ErrStoreFull = errors.New("store is full")
+
+	// ErrStoreUnavailable means that the store could not be reached. The call
+	// may have taken effect, and is safe to repeat.
+	ErrStoreUnavailable = errors.New("store is unavailable")
+)
+
+var errCollected = fmt.Errorf("%w: %w and collected", ErrNotFound, ErrAlreadyDecided)

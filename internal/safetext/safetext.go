@@ -1,0 +1,76 @@
+// Package safetext makes other people's text fit for a log, error or terminal.
+package safetext
+
+import (
+	"regexp"
+	"strings"
+	"unicode"
+)
+
+const (
+	redacted = "[redacted]"
+	// A shorter secret protects nothing, and hiding it would garble plain words.
+	minSecretLength = 8
+)
+
+var macaroonText = regexp.MustCompile(`fm(2|1r|1a)_[A-Za-z0-9+/=]{8,}`)
+
+// Clean returns s as one line with no control or text-direction characters.
+func Clean(s string) string {
+	return strings.TrimSpace(strings.Map(func(r rune) rune {
+		switch {
+		case unicode.IsSpace(r) && !unicode.Is(unicode.Zs, r):
+			return ' '
+		case unicode.IsControl(r), unicode.Is(unicode.Bidi_Control, r):
+			return -1
+		}
+		return r
+	}, s))
+}
+
+// CleanLines is Clean for each line of s.
+func CleanLines(s string) string {
+	lines := strings.Split(s, "\n")
+	for i, line := range lines {
+		lines[i] = Clean(line)
+	}
+	return strings.Join(lines, "\n")
+}
+
+// Redact returns s cleaned, and without any macaroon or any of the secrets.
+func Redact(s string, secrets ...string) string {
+	s = Clean(s)
+	for _, secret := range secrets {
+		if len(secret) >= minSecretLength {
+			s = strings.ReplaceAll(s, secret, redacted)
+		}
+	}
+	return macaroonText.ReplaceAllString(s, redacted)
+}
+
+// Shorten cuts s to about limit bytes, and marks the cut.
+func Shorten(s string, limit int) string {
+	if len(s) <= limit {
+		return s
+	}
+	return strings.ToValidUTF8(s[:limit], "") + "…"
+}
+
+// Error returns err with its text redacted. It still matches as err does.
+func Error(err error, secrets ...string) error {
+	if err == nil {
+		return nil
+	}
+	if text := Redact(err.Error(), secrets...); text != err.Error() {
+		return &redactedError{text, err}
+	}
+	return err
+}
+
+type redactedError struct {
+	text  string
+	cause error
+}
+
+func (e *redactedError) Error() string { return e.text }
+func (e *redactedError) Unwrap() error { return e.cause }

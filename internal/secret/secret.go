@@ -1,0 +1,74 @@
+// Package secret makes and reads the secrets of the built-in stores.
+//
+// A secret is its flow's id, a hyphen, and at least 128 random bits of its own.
+// A store keeps the id and a hash of each secret.
+package secret
+
+import (
+	"crypto/rand"
+	"crypto/sha256"
+	"crypto/subtle"
+	"strings"
+	"time"
+)
+
+// How long a secret keeps working.
+const (
+	// DefaultLifetime runs from the start of a flow.
+	DefaultLifetime = 15 * time.Minute
+	// Grace is the least time left after a decision, and all the time left
+	// after collection.
+	Grace = time.Minute
+)
+
+const idLength = 16
+
+// A Role says which of a flow's two secrets is meant.
+type Role int
+
+// The roles.
+const (
+	User Role = iota
+	Poll
+)
+
+// A Hash is the first half of a SHA-256 sum: as many bits as a secret has.
+type Hash [16]byte
+
+// Sum hashes a secret or an idempotency key.
+func Sum(text string) Hash {
+	var buf [64]byte // keeps a secret's copy off the heap
+	sum := sha256.Sum256(append(buf[:0], text...))
+	return Hash(sum[:])
+}
+
+// Equal compares in constant time.
+func (h Hash) Equal(other Hash) bool { return subtle.ConstantTimeCompare(h[:], other[:]) == 1 }
+
+// Collector returns the hash by which a collecting poll is recognized again.
+// Without an idempotency key it is one that no other poll can match.
+func Collector(idempotencyKey string) Hash {
+	if idempotencyKey == "" {
+		idempotencyKey = rand.Text()
+	}
+	return Sum(idempotencyKey)
+}
+
+// New returns the id and the two secrets of a new flow.
+func New() (id, user, poll string) {
+	id = strings.Clone(rand.Text()[:idLength])
+	return id, id + "-" + rand.Text(), id + "-" + rand.Text()
+}
+
+// FlowID returns the id in a secret, and false if New cannot have made it.
+func FlowID(secret string) (string, bool) {
+	if len(secret) <= idLength || secret[idLength] != '-' {
+		return "", false
+	}
+	for _, c := range []byte(secret[:idLength]) {
+		if (c < 'A' || c > 'Z') && (c < '2' || c > '7') {
+			return "", false
+		}
+	}
+	return secret[:idLength], true
+}

@@ -1,0 +1,142 @@
+package token
+
+import (
+	"bytes"
+	"encoding/base64"
+	"errors"
+	"fmt"
+	"regexp"
+	"strings"
+	"time"
+
+	"github.com/superfly/macaroon"
+)
+
+var (
+	errTruncated   = errors.New("it looks truncated")
+	errNotMacaroon = errors.New("its fields do not form a macaroon")
+
+	// ErrTicketSealed means that a ticket was not sealed with the given key.
+	ErrTicketSealed = errors.New("the ticket does not open with this third party's key")
+)
+
+// strayMacaroon finds a macaroon inside other text, as in TOKEN=fm2_...
+// Passed through, it would silently seem to need no discharge.
+var strayMacaroon = regexp.MustCompile(`(?i)(^|[^\w-])fm(2|1r|1a)_`)
+
+func decode(text string) (Token, error) {
+	prefix := macaroonPrefix(text)
+	if prefix == "" {
+		return Token{Text: text}, checkForeign(text)
+	}
+	encoded := strings.TrimRight(text[len(prefix):], "=")
+	raw, err := decodeBase64(encoded, len(prefix))
+	var m *macaroon.Macaroon
+	if err == nil {
+		m, err = decodeMacaroon(raw)
+	}
+	if errors.Is(err, errTruncated) {
+		return Token{}, fmt.Errorf("%w after %d characters", err, len(text))
+	}
+	if err != nil {
+		return Token{}, err
+	}
+	if padding := -len(encoded) & 3; len(text) != len(prefix)+len(encoded)+padding {
+		text = prefix + encoded + "=="[:padding]
+	}
+	t := Token{Text: text, Macaroon: m, NotAfter: Never}
+	return t, Walk(m.UnsafeCaveats.Caveats, t.note)
+}
+
+// note records what the token's holder needs to know of one caveat.
+func (t *Token) note(c macaroon.Caveat) error {
+	switch c := c.(type) {
+	case *macaroon.Caveat3P:
+		t.ThirdParties = append(t.ThirdParties, c)
+	case *macaroon.ValidityWindow:
+		if notBefore := time.Unix(c.NotBefore, 0); notBefore.After(t.NotBefore) {
+			t.NotBefore = notBefore
+		}
+		if notAfter := time.Unix(c.NotAfter, 0); notAfter.Before(t.NotAfter) {
+			t.NotAfter = notAfter
+		}
+	}
+	return nil
+}
+
+// checkForeign decides whether a token that is not a macaroon may pass through.
+func checkForeign(text string) error {
+	for _, prefix := range macaroonPrefixes {
+		if strings.HasPrefix(prefix, text) {
+			return fmt.Errorf("%w within its prefix", errTruncated)
+		}
+	}
+	if !isPrintableASCII(text) {
+		return errors.New("it has a character that a header cannot carry")
+	}
+	if strayMacaroon.MatchString(text) {
+		return errors.New("a macaroon must begin with exactly fm2_, fm1r_ or fm1a_, with no other text before it")
+	}
+	return nil
+}
+
+// decodeBase64 decodes unpadded base64 that began at offset in its token.
+func decodeBase64(encoded string, offset int) ([]byte, error) {
+	raw, err := base64.RawStdEncoding.DecodeString(encoded)
+	var at base64.CorruptInputError
+	if !errors.As(err, &at) {
+		return raw, err
+	}
+	rest := encoded[at:]
+	if rest == "..." || rest == "…" || len(rest) == 1 && isBase64(rest[0]) {
+		return nil, errTruncated
+	}
+	return nil, fmt.Errorf("character %d is not base64", offset+int(at)+1)
+}
+
+func isBase64(c byte) bool {
+	return 'A' <= c && c <= 'Z' || 'a' <= c && c <= 'z' || '0' <= c && c <= '9' || c == '+' || c == '/'
+}
+
+func decodeMacaroon(raw []byte) (m *macaroon.Macaroon, err error) {
+	extensions, err := checkStructure(raw)
+	if err != nil {
+		return nil, err
+	}
+	defer func() {
+		if recover() != nil {
+			m, err = nil, errNotMacaroon
+		}
+	}()
+	// Where the decoder wants a map and finds an extension, it reads the
+	// payload as MessagePack, which checkStructure has not vetted. A trial with
+	// each payload starting in a byte that is no map shows that none is so read.
+	if len(extensions) > 0 {
+		trial := bytes.Clone(raw)
+		for _, payload := range extensions {
+			trial[payload] = 0
+		}
+		if _, err := macaroon.Decode(trial); err != nil {
+			return nil, errNotMacaroon
+		}
+	}
+	// The decoder's own errors may quote the token.
+	if m, err = macaroon.Decode(raw); err != nil || len(m.Tail) == 0 {
+		return nil, errNotMacaroon
+	}
+	return m, nil
+}
+
+// OpenTicket returns a ticket's caveats and the start of its discharge. What is
+// inside comes from a holder of the key, who is trusted.
+func OpenTicket(key macaroon.EncryptionKey, location string, ticket []byte) (caveats []macaroon.Caveat, discharge *macaroon.Macaroon, err error) {
+	defer func() {
+		if recover() != nil {
+			err = errBadCaveat
+		}
+	}()
+	if caveats, discharge, err = macaroon.DischargeTicket(key, location, ticket); err != nil {
+		return nil, nil, ErrTicketSealed
+	}
+	return caveats, discharge, Walk(caveats, func(macaroon.Caveat) error { return nil })
+}

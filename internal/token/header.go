@@ -1,0 +1,120 @@
+// Package token turns header text into tokens and back. It is the one place
+// where untrusted token bytes are decoded.
+package token
+
+import (
+	"fmt"
+	"strings"
+	"time"
+
+	"github.com/superfly/macaroon"
+)
+
+// Limits on untrusted input. Below them, cost is linear.
+const (
+	MaxHeaderBytes = 1 << 20
+	maxTokens      = 1024
+	maxNesting     = 32
+)
+
+// Never is the NotAfter of a token that does not expire.
+var Never = time.Unix(1<<62, 0)
+
+// A Token is one entry of a header. Nothing about it has been verified.
+type Token struct {
+	Text     string
+	Macaroon *macaroon.Macaroon // nil for a token of another kind
+
+	ThirdParties        []*macaroon.Caveat3P
+	NotBefore, NotAfter time.Time // where all its validity windows overlap
+}
+
+// Expired reports whether the token's validity ended before now.
+func (t Token) Expired(now time.Time) bool { return now.After(t.NotAfter) }
+
+// Current reports whether now is within the token's validity.
+func (t Token) Current(now time.Time) bool { return !now.Before(t.NotBefore) && !t.Expired(now) }
+
+// A Header is the value of an Authorization header.
+type Header struct {
+	HasScheme bool
+	Tokens    []Token
+}
+
+// Parse reads a header, clean or as a person pasted it. Its errors wrap
+// [macaroon.ErrUnrecognizedToken] and give a position, never the input.
+func Parse(text string) (Header, error) {
+	if len(text) > MaxHeaderBytes {
+		return Header{}, fmt.Errorf("%w: the header is over the limit of 1 MiB", macaroon.ErrUnrecognizedToken)
+	}
+	entries, hasScheme := split(text)
+	if len(entries) > maxTokens {
+		return Header{}, fmt.Errorf("%w: the header is over the limit of %d tokens", macaroon.ErrUnrecognizedToken, maxTokens)
+	}
+	h := Header{HasScheme: hasScheme, Tokens: make([]Token, len(entries))}
+	for i, e := range entries {
+		var err error
+		if h.Tokens[i], err = decode(e.text); err != nil {
+			return Header{}, fmt.Errorf("%w: token %d, at byte %d: %w", macaroon.ErrUnrecognizedToken, i+1, e.offset, err)
+		}
+	}
+	return h, nil
+}
+
+// String returns the clean form of the header. Any scheme becomes FlyV1.
+func (h Header) String() string {
+	texts := make([]string, len(h.Tokens))
+	for i, t := range h.Tokens {
+		texts[i] = t.Text
+	}
+	list := strings.Join(texts, ",")
+	if h.HasScheme && list != "" {
+		return macaroon.AuthorizationSchemeFlyV1 + " " + list
+	}
+	return list
+}
+
+// Classify returns the permission tokens of firstParty in order, and every
+// other macaroon under the ticket that it would discharge.
+func (h Header) Classify(firstParty string) (permissions []Token, discharges map[string][]Token) {
+	discharges = map[string][]Token{}
+	for _, t := range h.Tokens {
+		switch {
+		case t.Macaroon == nil:
+		case t.Macaroon.Location == firstParty:
+			permissions = append(permissions, t)
+		default:
+			ticket := string(t.Macaroon.Nonce.KID)
+			discharges[ticket] = append(discharges[ticket], t)
+		}
+	}
+	return permissions, discharges
+}
+
+// With returns the header with fresh discharges at its end, and without the
+// ones that they replace.
+func (h Header) With(firstParty string, fresh ...Token) Header {
+	replaced := make(map[string]bool, len(fresh))
+	for _, t := range fresh {
+		replaced[string(t.Macaroon.Nonce.KID)] = true
+	}
+	tokens := make([]Token, 0, len(h.Tokens)+len(fresh))
+	for _, t := range h.Tokens {
+		if m := t.Macaroon; m == nil || m.Location == firstParty || !replaced[string(m.Nonce.KID)] {
+			tokens = append(tokens, t)
+		}
+	}
+	return Header{HasScheme: h.HasScheme, Tokens: append(tokens, fresh...)}
+}
+
+// Longest returns the token that expires last. Given none, it returns the zero
+// Token, which has expired.
+func Longest(tokens []Token) Token {
+	var longest Token
+	for i, t := range tokens {
+		if i == 0 || t.NotAfter.After(longest.NotAfter) {
+			longest = t
+		}
+	}
+	return longest
+}

@@ -1,0 +1,116 @@
+package tp
+
+import (
+	"context"
+	"crypto/rand"
+	"encoding/base64"
+	"encoding/hex"
+
+	"github.com/sirupsen/logrus"
+
+	"github.com/macfly-go/tp/internal/safetext"
+	"github.com/macfly-go/tp/internal/secret"
+)
+
+// An Event is one thing that happened at a [TP]. It holds no secret, ticket or
+// discharge. An undecided poll is not an event, and neither is expiry, which
+// happens inside the store.
+type Event struct {
+	Kind EventKind
+
+	// FlowID is the same in all the events of a flow, on every replica, and
+	// grants nothing. It is empty if no flow is known. With a store that makes
+	// its own secrets it derives from the ticket, so that flows for one ticket
+	// share it.
+	FlowID string
+
+	// Status is the HTTP status that the TP answered with, if it answered.
+	Status int
+
+	// Err is the cause of a refusal, a rejection or a failure.
+	Err error
+}
+
+// An EventKind says what happened. Later releases may add kinds.
+type EventKind string
+
+// The kinds of event.
+const (
+	EventDischarged  EventKind = "discharged"  // an init request got its discharge at once
+	EventStarted     EventKind = "started"     // a poll or user-interactive flow began
+	EventVisited     EventKind = "visited"     // a request reached the flow's user page
+	EventApproved    EventKind = "approved"    // the flow was given a discharge
+	EventRefused     EventKind = "refused"     // the application refused, at init or later
+	EventCollected   EventKind = "collected"   // a poll took the result
+	EventRedelivered EventKind = "redelivered" // the same client read the result again
+	EventRejected    EventKind = "rejected"    // a request or a decision was bad or late, and changed nothing
+	EventFailed      EventKind = "failed"      // the store or the configuration is at fault
+)
+
+// A flowRef is what is known of a flow where an event arises: either secret,
+// and the ticket. Any part may be missing.
+type flowRef struct {
+	secret string
+	ticket []byte
+}
+
+func (t *ticketContext) flow() flowRef {
+	if t == nil {
+		return flowRef{}
+	}
+	return flowRef{t.userSecret, t.sealed}
+}
+
+func (f flowRef) id() string {
+	source, builtIn := secret.FlowID(f.secret)
+	switch {
+	case builtIn:
+	case f.ticket == nil:
+		return ""
+	case f.secret == "":
+		source = rand.Text() // the flow ends with its init request
+	default:
+		source = string(f.ticket)
+	}
+	sum := secret.Sum(source)
+	return hex.EncodeToString(sum[:])
+}
+
+// redact hides the flow's secrets, which a user's store may quote in its errors.
+func (f flowRef) redact(err error) error {
+	return safetext.Error(err, f.secret, base64.StdEncoding.EncodeToString(f.ticket))
+}
+
+func (tp *TP) emit(ctx context.Context, flow flowRef, e Event) {
+	if tp.OnEvent == nil && tp.Log == nil {
+		return
+	}
+	e.FlowID, e.Err = flow.id(), flow.redact(e.Err)
+	if tp.Log != nil {
+		logEvent(tp.Log, e)
+	}
+	if tp.OnEvent != nil {
+		tp.OnEvent(ctx, e)
+	}
+}
+
+func logEvent(log logrus.FieldLogger, e Event) {
+	fields := logrus.Fields{"event": string(e.Kind)}
+	if e.FlowID != "" {
+		fields["flow"] = e.FlowID
+	}
+	if e.Status != 0 {
+		fields["status"] = e.Status
+	}
+	if e.Err != nil {
+		fields[logrus.ErrorKey] = e.Err.Error()
+	}
+	level := logrus.InfoLevel
+	switch e.Kind {
+	case EventRejected:
+		level = logrus.WarnLevel
+	case EventFailed:
+		level = logrus.ErrorLevel
+	}
+	log.WithFields(fields).Log(level, "tp: "+string(e.Kind))
+}
