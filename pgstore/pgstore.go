@@ -1,0 +1,180 @@
+// Package pgstore keeps a third party's flows in PostgreSQL 14 or later, for any
+// number of replicas.
+//
+// Each flow is one row that expires by the database's clock, and each step is one
+// statement. The schema, and what survives a crash or a failover, are in
+// docs/stores.md.
+package pgstore
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"strings"
+	"sync"
+	"time"
+	"unicode/utf8"
+
+	"github.com/jackc/pgx/v5/pgxpool"
+
+	"github.com/macfly-go/tp"
+	"github.com/macfly-go/tp/internal/record"
+	"github.com/macfly-go/tp/internal/secret"
+	"github.com/macfly-go/tp/internal/wake"
+)
+
+// A Store is a [tp.AtomicStore] in PostgreSQL.
+type Store struct {
+	tp.UserSecretMunger
+
+	pool *pgxpool.Pool
+	config
+	sql statements
+
+	hub        wake.Hub
+	stop       context.CancelFunc
+	background sync.WaitGroup
+}
+
+var _ tp.AtomicStore = (*Store)(nil)
+
+// An Option configures a [Store].
+type Option func(*config)
+
+type config struct {
+	lifetime time.Duration
+	table    string
+}
+
+// WithLifetime sets how long a flow lasts. The default is 15 minutes.
+func WithLifetime(lifetime time.Duration) Option {
+	return func(c *config) { c.lifetime = lifetime }
+}
+
+// WithTable names the store's table and its notification channel. The default is
+// "tp_flows". The name is quoted as one identifier, so to choose a schema, set
+// the pool's search_path.
+func WithTable(name string) Option {
+	return func(c *config) { c.table = name }
+}
+
+func newConfig(opts []Option) (config, error) {
+	c := config{lifetime: secret.DefaultLifetime, table: "tp_flows"}
+	for _, opt := range opts {
+		opt(&c)
+	}
+	if c.lifetime < time.Millisecond {
+		return c, fmt.Errorf("pgstore: the lifetime must be at least 1ms, and is %v", c.lifetime)
+	}
+	// PostgreSQL would silently cut a longer name short.
+	if c.table == "" || len(c.table) > 63 || strings.ContainsRune(c.table, 0) || !utf8.ValidString(c.table) {
+		return c, fmt.Errorf("pgstore: the table name %q must be 1 to 63 bytes of UTF-8, with no NUL", c.table)
+	}
+	return c, nil
+}
+
+// New returns a store that uses the pool, after creating its table if there is
+// none. Replicas may do so at the same time. Until it is closed, the store holds
+// one LISTEN connection, which does not count against the pool's size. The
+// context applies to New alone. On a server with no user page, m may be nil.
+func New(ctx context.Context, m tp.UserSecretMunger, pool *pgxpool.Pool, opts ...Option) (*Store, error) {
+	c, err := newConfig(opts)
+	if err != nil {
+		return nil, err
+	}
+	if pool == nil {
+		return nil, errors.New("pgstore: the pool is nil")
+	}
+	s := &Store{UserSecretMunger: m, pool: pool, config: c, sql: newStatements(c.table)}
+	if err := s.ensureSchema(ctx); err != nil {
+		return nil, fmt.Errorf("pgstore: table %q: %w", c.table, err)
+	}
+	running, stop := context.WithCancel(context.Background())
+	s.stop = stop
+	s.background.Go(func() {
+		s.hub.Follow(running, wake.Source{Listen: s.listen, Pending: s.pending, Batch: rereadBatch})
+	})
+	s.background.Go(func() { s.sweep(running) })
+	return s, nil
+}
+
+// Close ends the store's goroutines and its LISTEN connection. It leaves the
+// pool open.
+func (s *Store) Close() error {
+	s.stop()
+	s.background.Wait()
+	return nil
+}
+
+// Insert implements [tp.Store]. If the database's disk is full, the error is
+// [tp.ErrStoreFull].
+func (s *Store) Insert(ctx context.Context, data *tp.StoreData) (userSecret, pollSecret string, err error) {
+	ctx, cancel := context.WithTimeout(ctx, statementTimeout)
+	defer cancel()
+	id, userSecret, pollSecret := secret.New()
+	_, err = s.pool.Exec(ctx, s.sql.insert, id, bits(secret.Sum(userSecret)), bits(secret.Sum(pollSecret)),
+		data.Ticket, data.ResponseStatus, data.ResponseBody, s.lifetime.Seconds())
+	if err != nil {
+		return "", "", failure(err)
+	}
+	return userSecret, pollSecret, nil
+}
+
+// GetByPollSecret implements [tp.Store].
+func (s *Store) GetByPollSecret(ctx context.Context, pollSecret string) (*tp.StoreData, error) {
+	return s.run(ctx, s.sql.poll.get, pollSecret).uncollected()
+}
+
+// GetByUserSecret implements [tp.Store].
+func (s *Store) GetByUserSecret(ctx context.Context, userSecret string) (*tp.StoreData, error) {
+	return s.run(ctx, s.sql.user.get, userSecret).uncollected()
+}
+
+// UpdateByPollSecret implements [tp.AtomicStore].
+func (s *Store) UpdateByPollSecret(ctx context.Context, pollSecret string, data *tp.StoreData) error {
+	return s.update(ctx, s.sql.poll.update, pollSecret, data)
+}
+
+// UpdateByUserSecret implements [tp.AtomicStore].
+func (s *Store) UpdateByUserSecret(ctx context.Context, userSecret string, data *tp.StoreData) error {
+	return s.update(ctx, s.sql.user.update, userSecret, data)
+}
+
+func (s *Store) update(ctx context.Context, sql, text string, data *tp.StoreData) error {
+	before, err := s.run(ctx, sql, text, s.table, secret.Grace.Seconds(), data.Ticket, data.ResponseStatus, data.ResponseBody).uncollected()
+	if err == nil && before.ResponseStatus != 0 {
+		return tp.ErrAlreadyDecided
+	}
+	return err
+}
+
+// DeleteByPollSecret implements [tp.Store].
+func (s *Store) DeleteByPollSecret(ctx context.Context, pollSecret string) error {
+	_, err := s.run(ctx, s.sql.poll.delete, pollSecret, s.table).uncollected()
+	return err
+}
+
+// DeleteByUserSecret implements [tp.Store].
+func (s *Store) DeleteByUserSecret(ctx context.Context, userSecret string) error {
+	_, err := s.run(ctx, s.sql.user.delete, userSecret, s.table).uncollected()
+	return err
+}
+
+// Collect implements [tp.AtomicStore].
+func (s *Store) Collect(ctx context.Context, pollSecret, idempotencyKey string) (data *tp.StoreData, again bool, err error) {
+	collector := secret.Collector(idempotencyKey)
+	before := s.run(ctx, s.sql.collect, pollSecret, bits(collector), secret.Grace.Seconds())
+	switch {
+	case before.err != nil || before.data.ResponseStatus == 0:
+		return nil, false, before.err
+	case before.collector.Valid && !collector.Equal(secret.Hash(before.collector.Bytes)):
+		return nil, false, record.ErrCollected
+	}
+	return &before.data, before.collector.Valid, nil
+}
+
+// Watch implements [tp.AtomicStore].
+func (s *Store) Watch(_ context.Context, pollSecret string) (hints <-chan struct{}, stop func()) {
+	id, _ := secret.FlowID(pollSecret)
+	return s.hub.Watch(id)
+}

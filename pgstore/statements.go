@@ -1,0 +1,128 @@
+package pgstore
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"strconv"
+	"time"
+
+	"github.com/jackc/pgx/v5"
+	"github.com/jackc/pgx/v5/pgconn"
+	"github.com/jackc/pgx/v5/pgtype"
+
+	"github.com/macfly-go/tp"
+	"github.com/macfly-go/tp/internal/record"
+	"github.com/macfly-go/tp/internal/secret"
+)
+
+const (
+	rowFormat = 1
+	// statementTimeout turns a database that hangs into one that is unavailable.
+	statementTimeout = 10 * time.Second
+)
+
+type statements struct {
+	insert, collect, pending, sweep string
+	user, poll                      secretStatements
+}
+
+// secretStatements take a flow's id and a secret's hash first. Each returns the
+// row as it was before the statement, or none if the secret opens nothing.
+type secretStatements struct{ get, update, delete string }
+
+func quote(name string) string { return pgx.Identifier{name}.Sanitize() }
+
+func newStatements(name string) statements {
+	table := quote(name)
+	// Counting the bits that differ takes the same time wherever they are. A row
+	// of another format is returned for its version alone, and never changed.
+	find := func(hashColumn string) string {
+		return `SELECT id, format, ticket, status, body, collector FROM ` + table + `
+			WHERE id = $1 AND expires_at > now() AND (format <> 1 OR bit_count(` + hashColumn + ` # $2::bit(128)) = 0)`
+	}
+	const row = ` SELECT format, ticket, status, body, collector FROM found`
+	const target = ` WHERE flow.id = $1 AND found.format = 1 AND found.collector IS NULL`
+	bySecret := func(hashColumn string) secretStatements {
+		locked := `WITH found AS (` + find(hashColumn) + ` FOR UPDATE), `
+		return secretStatements{
+			get: `WITH found AS (` + find(hashColumn) + `)` + row,
+			update: locked + `changed AS (
+				UPDATE ` + table + ` AS flow SET ticket = coalesce($5::bytea, ''), status = $6::integer, body = $7::bytea,
+					expires_at = greatest(expires_at, CASE WHEN $6::integer <> 0 THEN now() + make_interval(secs => $4) END)
+				FROM found` + target + ` AND found.status = 0 RETURNING pg_notify($3, flow.id))` + row,
+			delete: locked + `changed AS (
+				DELETE FROM ` + table + ` AS flow USING found` + target + ` RETURNING pg_notify($3, flow.id))` + row,
+		}
+	}
+	return statements{
+		user: bySecret("user_hash"),
+		poll: bySecret("poll_hash"),
+		insert: `INSERT INTO ` + table + ` (id, format, user_hash, poll_hash, ticket, status, body, expires_at)
+			VALUES ($1, 1, $2::bit(128), $3::bit(128), coalesce($4::bytea, ''), $5, $6, now() + make_interval(secs => $7))`,
+		// An undecided row is read without a lock, because locking writes.
+		collect: `WITH found AS (` + find("poll_hash") + ` AND status <> 0 FOR UPDATE),
+			undecided AS (` + find("poll_hash") + ` AND status = 0),
+			changed AS (
+				UPDATE ` + table + ` AS flow SET collector = $3::bit(128), expires_at = now() + make_interval(secs => $4)
+				FROM found` + target + `)` + row + `
+			UNION ALL SELECT format, NULL, status, NULL, collector FROM undecided`,
+		pending: `SELECT id FROM ` + table + ` WHERE id = ANY($1::text[]) AND status = 0 AND expires_at > now()`,
+		sweep: `DELETE FROM ` + table + ` WHERE id = ANY(ARRAY(
+			SELECT id FROM ` + table + ` WHERE expires_at <= now() AND format = 1
+			ORDER BY expires_at LIMIT $1 FOR UPDATE SKIP LOCKED))`,
+	}
+}
+
+// A row is what a statement found for a secret.
+type row struct {
+	data      tp.StoreData
+	collector pgtype.Bits
+	err       error
+}
+
+func (s *Store) run(ctx context.Context, sql, text string, more ...any) row {
+	id, ok := secret.FlowID(text)
+	if !ok {
+		return row{err: tp.ErrNotFound}
+	}
+	ctx, cancel := context.WithTimeout(ctx, statementTimeout)
+	defer cancel()
+	var r row
+	var format int
+	err := s.pool.QueryRow(ctx, sql, append([]any{id, bits(secret.Sum(text))}, more...)...).
+		Scan(&format, &r.data.Ticket, &r.data.ResponseStatus, &r.data.ResponseBody, &r.collector)
+	switch {
+	case errors.Is(err, pgx.ErrNoRows):
+		r.err = tp.ErrNotFound
+	case err != nil:
+		r.err = failure(err)
+	case format != rowFormat:
+		r.err = record.UnknownVersion(strconv.Itoa(format))
+	case r.collector.Valid && len(r.collector.Bytes) != len(secret.Hash{}):
+		r.err = record.ErrMalformed
+	}
+	return r
+}
+
+func (r row) uncollected() (*tp.StoreData, error) {
+	if r.err != nil {
+		return nil, r.err
+	}
+	if r.collector.Valid {
+		return nil, record.ErrCollected
+	}
+	return &r.data, nil
+}
+
+func bits(h secret.Hash) pgtype.Bits {
+	return pgtype.Bits{Bytes: h[:], Len: int32(8 * len(h)), Valid: true}
+}
+
+func failure(err error) error {
+	const diskFull = "53100"
+	if pgErr, ok := errors.AsType[*pgconn.PgError](err); ok && pgErr.Code == diskFull {
+		return fmt.Errorf("%w: %w", tp.ErrStoreFull, err)
+	}
+	return record.Unavailable(err)
+}

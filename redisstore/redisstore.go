@@ -1,0 +1,145 @@
+// Package redisstore keeps a third party's flows in Redis, for any number of
+// replicas. It works with a single node, Sentinel and Cluster.
+//
+// Each flow is one hash that Redis expires by itself, and each step is one
+// script on that key. The format, and what survives a crash or a failover, are
+// in docs/stores.md.
+package redisstore
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"sync"
+	"time"
+
+	"github.com/redis/go-redis/v9"
+
+	"github.com/macfly-go/tp"
+	"github.com/macfly-go/tp/internal/secret"
+	"github.com/macfly-go/tp/internal/wake"
+)
+
+// A Store is a [tp.AtomicStore] in Redis.
+type Store struct {
+	tp.UserSecretMunger
+
+	client   redis.UniversalClient
+	lifetime time.Duration
+	prefix   string
+
+	hub        wake.Hub
+	stop       context.CancelFunc
+	background sync.WaitGroup
+}
+
+var _ tp.AtomicStore = (*Store)(nil)
+
+// An Option configures a [Store].
+type Option func(*Store)
+
+// WithLifetime sets how long a flow lasts. The default is 15 minutes.
+func WithLifetime(lifetime time.Duration) Option {
+	return func(s *Store) { s.lifetime = lifetime }
+}
+
+// WithKeyPrefix sets what the store's keys and its channel begin with. The
+// default is "tp:".
+func WithKeyPrefix(prefix string) Option {
+	return func(s *Store) { s.prefix = prefix }
+}
+
+// New returns a store that uses the client, and holds one pub/sub connection
+// until it is closed. Redis need not be up yet. On a server with no user page,
+// m may be nil.
+func New(m tp.UserSecretMunger, client redis.UniversalClient, opts ...Option) (*Store, error) {
+	s := &Store{UserSecretMunger: m, client: client, lifetime: secret.DefaultLifetime, prefix: "tp:"}
+	for _, opt := range opts {
+		opt(s)
+	}
+	if client == nil {
+		return nil, errors.New("redisstore: the client is nil")
+	}
+	if s.lifetime < time.Millisecond {
+		return nil, fmt.Errorf("redisstore: the lifetime must be at least 1ms, and is %v", s.lifetime)
+	}
+	ctx, stop := context.WithCancel(context.Background())
+	s.stop = stop
+	s.background.Go(func() {
+		s.hub.Follow(ctx, wake.Source{Listen: s.listen, Pending: s.pending, Batch: rereadBatch})
+	})
+	return s, nil
+}
+
+// Close ends the store's goroutines and its pub/sub connection. It leaves the
+// client open.
+func (s *Store) Close() error {
+	s.stop()
+	s.background.Wait()
+	return nil
+}
+
+// Insert implements [tp.Store]. If Redis is out of memory, the error is
+// [tp.ErrStoreFull].
+func (s *Store) Insert(ctx context.Context, data *tp.StoreData) (userSecret, pollSecret string, err error) {
+	id, userSecret, pollSecret := secret.New()
+	user, poll := secret.Sum(userSecret), secret.Sum(pollSecret)
+	err = insertScript.Run(ctx, s.client, []string{s.key(id)},
+		user[:], poll[:], data.Ticket, data.ResponseStatus, data.ResponseBody, s.lifetime.Milliseconds()).Err()
+	if err != nil {
+		return "", "", failure(err)
+	}
+	return userSecret, pollSecret, nil
+}
+
+// GetByPollSecret implements [tp.Store].
+func (s *Store) GetByPollSecret(ctx context.Context, pollSecret string) (*tp.StoreData, error) {
+	return s.run(ctx, getScript, pollField, pollSecret).data()
+}
+
+// GetByUserSecret implements [tp.Store].
+func (s *Store) GetByUserSecret(ctx context.Context, userSecret string) (*tp.StoreData, error) {
+	return s.run(ctx, getScript, userField, userSecret).data()
+}
+
+// UpdateByPollSecret implements [tp.AtomicStore].
+func (s *Store) UpdateByPollSecret(ctx context.Context, pollSecret string, data *tp.StoreData) error {
+	return s.update(ctx, pollField, pollSecret, data)
+}
+
+// UpdateByUserSecret implements [tp.AtomicStore].
+func (s *Store) UpdateByUserSecret(ctx context.Context, userSecret string, data *tp.StoreData) error {
+	return s.update(ctx, userField, userSecret, data)
+}
+
+func (s *Store) update(ctx context.Context, field, text string, data *tp.StoreData) error {
+	call := secret.Collector("")
+	return s.run(ctx, updateScript, field, text, call[:], data.Ticket, data.ResponseStatus, data.ResponseBody).err
+}
+
+// DeleteByPollSecret implements [tp.Store].
+func (s *Store) DeleteByPollSecret(ctx context.Context, pollSecret string) error {
+	return s.run(ctx, deleteScript, pollField, pollSecret).err
+}
+
+// DeleteByUserSecret implements [tp.Store].
+func (s *Store) DeleteByUserSecret(ctx context.Context, userSecret string) error {
+	return s.run(ctx, deleteScript, userField, userSecret).err
+}
+
+// Collect implements [tp.AtomicStore].
+func (s *Store) Collect(ctx context.Context, pollSecret, idempotencyKey string) (data *tp.StoreData, again bool, err error) {
+	collector := secret.Collector(idempotencyKey)
+	r := s.run(ctx, collectScript, pollField, pollSecret, collector[:])
+	data, err = r.data()
+	return data, r.outcome == "again", err
+}
+
+// Watch implements [tp.AtomicStore].
+func (s *Store) Watch(_ context.Context, pollSecret string) (hints <-chan struct{}, stop func()) {
+	id, _ := secret.FlowID(pollSecret)
+	return s.hub.Watch(id)
+}
+
+func (s *Store) key(id string) string { return s.prefix + "flow:" + id }
+func (s *Store) channel() string      { return s.prefix + "changed" }
