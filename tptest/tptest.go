@@ -1,0 +1,197 @@
+// Package tptest runs a third party for tests, in the manner of
+// [net/http/httptest].
+package tptest
+
+import (
+	"cmp"
+	"context"
+	"fmt"
+	"net/http"
+	"net/http/httptest"
+	"time"
+
+	"github.com/superfly/macaroon"
+	"github.com/superfly/macaroon/bundle"
+
+	"github.com/macfly-go/tp"
+)
+
+// A Behavior is how a [Server] answers each request for a discharge.
+type Behavior int
+
+// The behaviors.
+const (
+	Approves     Behavior = iota // at once
+	Refuses                      // at once, with a 403
+	Waits                        // has the client poll until Approve or Refuse
+	AsksForVisit                 // approves when its page is visited, then follows return_to
+)
+
+const (
+	keyID    = "tptest"
+	maxFlows = 10_000
+)
+
+// A Server is a third party on a loopback address. It also stands in for a first
+// party's signing key, to make and verify tokens. Set its fields before the first
+// request.
+type Server struct {
+	// URL is its location.
+	URL string
+
+	// TP is the third party itself: for its Key, or to set OnEvent, Log or
+	// ReturnToOrigins.
+	TP *tp.TP
+
+	// Lifetime is how long each discharge lasts, rounded up to a whole second of
+	// the clock. Zero means an hour.
+	Lifetime time.Duration
+
+	// Access is what the caveats of each ticket are cleared against. Unless it is
+	// set, it gives only the time.
+	Access macaroon.Access
+
+	behavior   Behavior
+	http       *httptest.Server
+	signingKey macaroon.SigningKey
+	waiting    chan string // poll secrets
+}
+
+type clock struct{}
+
+func (clock) Now() time.Time  { return time.Now() }
+func (clock) Validate() error { return nil }
+
+// NewServer starts a third party. The caller should close it when done.
+func NewServer(behavior Behavior) *Server {
+	store, err := tp.NewMemoryStore(tp.PrefixMunger("/visit/"), maxFlows)
+	must(err)
+	s := &Server{
+		TP:         &tp.TP{Key: macaroon.NewEncryptionKey(), Store: store},
+		Access:     clock{},
+		behavior:   behavior,
+		signingKey: macaroon.NewSigningKey(),
+		waiting:    make(chan string, maxFlows),
+	}
+	s.http = httptest.NewUnstartedServer(s.TP.Handler(http.HandlerFunc(s.serveInit), http.HandlerFunc(s.servePage)))
+	s.URL = "http://" + s.http.Listener.Addr().String()
+	s.TP.Location = s.URL
+	s.http.Start()
+	return s
+}
+
+// Close releases held polls and stops the server.
+func (s *Server) Close() {
+	s.TP.Drain()
+	s.http.Close()
+}
+
+// Token returns a header with a new token of the first party, which has the
+// caveats and needs a discharge from s. It panics if they cannot be added.
+func (s *Server) Token(firstPartyLocation string, caveats ...macaroon.Caveat) string {
+	m, err := macaroon.New([]byte(keyID), firstPartyLocation, s.signingKey)
+	must(err)
+	must(m.Add(caveats...))
+	must(m.Add3P(s.TP.Key, s.URL))
+	raw, err := m.Encode()
+	must(err)
+	return macaroon.ToAuthorizationHeader(raw)
+}
+
+// Verifier returns the verifier of the tokens from [Server.Token], for a
+// [tp.FirstParty].
+func (s *Server) Verifier() bundle.Verifier {
+	return bundle.WithKey([]byte(keyID), s.signingKey, map[string][]macaroon.EncryptionKey{s.URL: {s.TP.Key}})
+}
+
+// Approve approves the flow that has waited longest at a server that [Waits],
+// adding the caveats to its discharge. If there is none, it waits for one.
+func (s *Server) Approve(ctx context.Context, caveats ...macaroon.Caveat) error {
+	pollSecret, err := s.next(ctx)
+	if err != nil {
+		return err
+	}
+	return s.TP.DischargePoll(ctx, pollSecret, append([]macaroon.Caveat{s.validity()}, caveats...)...)
+}
+
+// Refuse is like [Server.Approve], but refuses with the message.
+func (s *Server) Refuse(ctx context.Context, message string) error {
+	pollSecret, err := s.next(ctx)
+	if err != nil {
+		return err
+	}
+	return s.TP.AbortPoll(ctx, pollSecret, message)
+}
+
+func (s *Server) next(ctx context.Context) (pollSecret string, err error) {
+	if s.behavior != Waits {
+		return "", fmt.Errorf("tptest: %s was not started with Waits", s.URL)
+	}
+	select {
+	case pollSecret = <-s.waiting:
+		return pollSecret, nil
+	case <-ctx.Done():
+		return "", fmt.Errorf("tptest: no flow is waiting: %w", ctx.Err())
+	}
+}
+
+// Visit plays the person who opens a page. It fits [tp.WithUserURLCallback].
+func (s *Server) Visit(ctx context.Context, userURL string) error {
+	req, err := http.NewRequestWithContext(ctx, http.MethodGet, userURL, nil)
+	if err != nil {
+		return err
+	}
+	resp, err := s.http.Client().Do(req)
+	if err != nil {
+		return err
+	}
+	defer func() { _ = resp.Body.Close() }()
+	if resp.StatusCode != http.StatusOK {
+		return fmt.Errorf("tptest: the page answered %s", resp.Status)
+	}
+	return nil
+}
+
+func (s *Server) serveInit(w http.ResponseWriter, r *http.Request) {
+	if err := tp.ClearCaveats(r, s.Access); err != nil {
+		s.TP.RespondError(w, r, http.StatusForbidden, err.Error())
+		return
+	}
+	switch s.behavior {
+	case Approves:
+		s.TP.RespondDischarge(w, r, s.validity())
+	case Waits:
+		if pollSecret := s.TP.RespondPoll(w, r); pollSecret != "" {
+			s.waiting <- pollSecret
+		}
+	case AsksForVisit:
+		s.TP.RespondUserInteractive(w, r)
+	default:
+		s.TP.RespondError(w, r, http.StatusForbidden, "refused by tptest")
+	}
+}
+
+func (s *Server) servePage(w http.ResponseWriter, r *http.Request) {
+	userSecret, err := s.TP.Store.UserSecretFromRequest(r)
+	if err == nil {
+		err = s.TP.DischargeUserInteractive(r.Context(), userSecret, s.validity())
+	}
+	if err != nil {
+		s.TP.RespondError(w, r, http.StatusConflict, err.Error())
+	} else if returnTo, ok := s.TP.ReturnTo(r); ok {
+		http.Redirect(w, r, returnTo, http.StatusSeeOther)
+	} else {
+		_, _ = fmt.Fprintln(w, "Approved.")
+	}
+}
+
+func (s *Server) validity() *macaroon.ValidityWindow {
+	now := time.Now()
+	return &macaroon.ValidityWindow{NotBefore: now.Unix(), NotAfter: now.Add(cmp.Or(s.Lifetime, time.Hour) + time.Second - 1).Unix()}
+}
+
+func must(err error) {
+	if err != nil {
+		panic("tptest: " + err.Error())
+	}
+}
