@@ -1,0 +1,107 @@
+package main
+
+import (
+	"bytes"
+	"errors"
+	"flag"
+	"fmt"
+	"io"
+	"io/fs"
+	"os"
+
+	"golang.org/x/term"
+	"golang.org/x/text/encoding"
+	"golang.org/x/text/encoding/unicode"
+	"golang.org/x/text/encoding/unicode/utf32"
+
+	"github.com/macfly-go/tp/internal/token"
+)
+
+// maxInput has room for the largest header in the widest encoding.
+const maxInput = 4*token.MaxHeaderBytes + 4
+
+// An input is a secret, given by a pair of flags or on standard input. Its errors
+// do not quote the flags' values, in case the secret itself was put there.
+type input struct {
+	name      string
+	file, env string
+}
+
+func newInput(flags *flag.FlagSet, name string) *input {
+	in := &input{name: name}
+	flags.StringVar(&in.file, name+"-file", "", "read the "+name+" from this `file`, or from standard input for -")
+	flags.StringVar(&in.env, name+"-env", "", "read the "+name+" from this environment `variable`")
+	return in
+}
+
+func (in *input) given() bool     { return in.file != "" || in.env != "" }
+func (in *input) fromStdin() bool { return in.file == "-" || !in.given() }
+
+// apart returns an error if both inputs would read standard input.
+func apart(a, b *input) error {
+	if a.fromStdin() && b.fromStdin() {
+		return badInput("the %[1]s and the %[2]s cannot both come from standard input: use -%[2]s-file or -%[2]s-env", a.name, b.name)
+	}
+	return nil
+}
+
+func (in *input) read() (string, error) {
+	if in.file != "" && in.env != "" {
+		return "", badInput("give -%[1]s-file or -%[1]s-env, not both", in.name)
+	}
+	if in.env != "" {
+		if text := os.Getenv(in.env); text != "" {
+			return text, nil
+		}
+		return "", badInput("-%s-env: the variable that it names is unset or empty", in.name)
+	}
+	data, err := in.readFile()
+	if pathErr, ok := errors.AsType[*fs.PathError](err); ok {
+		err = pathErr.Err
+	}
+	if err != nil {
+		return "", badInput("cannot read the %s file: %w", in.name, err)
+	}
+	text, err := encodingOf(data).NewDecoder().Bytes(data)
+	if err != nil {
+		return "", badInput("the %s file is not UTF-8, UTF-16 or UTF-32 text", in.name)
+	}
+	return string(text), nil
+}
+
+func (in *input) readFile() ([]byte, error) {
+	file := os.Stdin
+	if !in.fromStdin() {
+		var err error
+		if file, err = os.Open(in.file); err != nil {
+			return nil, err
+		}
+		defer func() { _ = file.Close() }()
+	}
+	if isTerminal(file) {
+		say("Paste the %s, then press Enter and Ctrl-D (on Windows, Ctrl-Z and Enter).", in.name)
+	}
+	data, err := io.ReadAll(io.LimitReader(file, maxInput+1))
+	if len(data) > maxInput {
+		return nil, fmt.Errorf("it is over the limit of %d MiB", maxInput>>20)
+	}
+	return data, err
+}
+
+// encodingOf goes by the byte-order mark or, since these files begin in ASCII, by
+// where the zero bytes are.
+func encodingOf(data []byte) encoding.Encoding {
+	starts := func(mark string) bool { return bytes.HasPrefix(data, []byte(mark)) }
+	switch {
+	case starts("\xff\xfe\x00\x00"), starts("\x00\x00\xfe\xff"):
+		return utf32.UTF32(utf32.LittleEndian, utf32.UseBOM)
+	case starts("\xff\xfe"), starts("\xfe\xff"), len(data) > 1 && data[1] == 0:
+		return unicode.UTF16(unicode.LittleEndian, unicode.UseBOM)
+	case starts("\x00"):
+		return unicode.UTF16(unicode.BigEndian, unicode.UseBOM)
+	default:
+		return unicode.UTF8BOM
+	}
+}
+
+func isTerminal(f *os.File) bool { return term.IsTerminal(int(f.Fd())) }

@@ -1,0 +1,63 @@
+package main
+
+import (
+	"fmt"
+	"net/http"
+	"time"
+
+	"github.com/superfly/macaroon"
+	"github.com/superfly/macaroon/auth"
+	"github.com/superfly/macaroon/bundle"
+
+	"github.com/macfly-go/tp"
+)
+
+// addDemo adds a first party to try the server with, and prints a token for it.
+func addDemo(mux *http.ServeMux, third *tp.TP) error {
+	keyID := []byte("demo")
+	key, err := deriveKey(third, "demo first party")
+	if err != nil {
+		return err
+	}
+	first := &tp.FirstParty{
+		Location: third.Location + "/api",
+		Verifier: bundle.WithKey(keyID, key, map[string][]macaroon.EncryptionKey{third.Location: {third.Key}}),
+	}
+	guard := first.Require(func(*http.Request) macaroon.Access { return clock{} })
+	mux.Handle("/api", guard(http.HandlerFunc(greet)))
+
+	m, err := macaroon.New(keyID, first.Location, key)
+	if err != nil {
+		return err
+	}
+	if err := m.Add3P(third.Key, third.Location, auth.RequireUser(1)); err != nil {
+		return err
+	}
+	token, err := m.String()
+	if err != nil {
+		return err
+	}
+	fmt.Printf(`Serving %s with a login that takes no password. In another terminal, try:
+
+  TOKEN='FlyV1 %s'
+  HEADER=$(echo "$TOKEN" | go run ./cmd/tp discharge)
+  curl -H "Authorization: $HEADER" %s
+
+`, third.Location, token, first.Location)
+	return nil
+}
+
+func greet(w http.ResponseWriter, r *http.Request) {
+	if caveats, err := tp.VerifiedCaveats(r); err == nil {
+		if user, ok := attestedUser(caveats); ok {
+			_, _ = fmt.Fprintf(w, "Hello, user %d.\n", user)
+			return
+		}
+	}
+	http.Error(w, "Nobody has vouched for you.", http.StatusForbidden)
+}
+
+type clock struct{}
+
+func (clock) Now() time.Time  { return time.Now() }
+func (clock) Validate() error { return nil }
