@@ -1,0 +1,150 @@
+package tp_test
+
+import (
+	"errors"
+	"net/http"
+	"strings"
+	"testing"
+
+	"github.com/macfly-go/tp"
+	. "github.com/macfly-go/tp/internal/testkit"
+)
+
+// credentialSentTo returns the Authorization of the init request to a location.
+func credentialSentTo(t *testing.T, location string, opts ...tp.ClientOption) string {
+	n, caveat := NewNetwork(t), Caveat(key, location)
+	var seen recorder[*http.Request]
+	n.Handle(location, script(&seen, dischargeFor(caveat)))
+	mustFetch(t, newClient(n, opts...), Token(caveat))
+	return seen.all()[0].Header.Get("Authorization")
+}
+
+func TestCredentialScope(t *testing.T) {
+	for scope, targets := range map[string]map[string]bool{
+		"https://TP.test/auth": {
+			"https://tp.test/auth": true, "https://tp.test:443/elsewhere": true,
+			"https://tp.test:8443/auth": false, "http://tp.test/auth": false, "http://tp.test:443/auth": false, "https://sub.tp.test/auth": false,
+		},
+		"http://tp.test:8080": {"http://tp.test:8080": true, "http://tp.test": false},
+		"tp.test":             {"https://tp.test": true, "https://tp.test:8443/x": true, "http://tp.test": false, "https://tp.test.evil.test": false},
+		"tp.test:8443":        {"https://tp.test:8443": true, "https://tp.test": false},
+		"localhost":           {"http://localhost:81": true, "http://127.0.0.1:81": false},
+		"127.0.0.1":           {"http://127.0.0.1:81": true},
+		"::1":                 {"http://[::1]:81": true},
+	} {
+		for target, want := range targets {
+			Equal(t, scope+" to "+target, credentialSentTo(t, target, tp.WithBearerAuthentication(scope, "x")) == "Bearer x", want)
+		}
+	}
+}
+
+func TestLongestPathWins(t *testing.T) {
+	opts := []tp.ClientOption{tp.WithAuthentication(location+"/a/b/", "AB"), tp.WithAuthentication(location+"/a", "A")}
+	for range 2 {
+		for path, want := range map[string]string{"/a": "A", "/a/b": "AB", "/a/b/c": "AB", "/a/bc": "A", "/ab": "", "/a/../c": "", "/a/%2e%2e/c": ""} {
+			Equal(t, path, credentialSentTo(t, location+path, opts...), want)
+		}
+		opts[0], opts[1] = opts[1], opts[0]
+	}
+}
+
+func TestCredentialsAreJudgedOnEveryHop(t *testing.T) {
+	bubble(t, func(t *testing.T, n *Network) {
+		const otherPort, subdomain = location + ":8443", "https://sub.tp.example.test"
+		caveat := Caveat(key, location+"/a")
+		var seen recorder[*http.Request]
+		hops := script(&seen,
+			respond(307, "", "Location", otherPort),
+			respond(201, `{"poll_url":"`+location+`/polls/secret"}`),
+			respond(302, "", "Location", subdomain),
+			respond(302, "", "Location", otherPort),
+			respond(302, "", "Location", location+"/b/x"),
+			dischargeFor(caveat))
+		for _, url := range []string{location, otherPort, subdomain} {
+			n.Handle(url, hops)
+		}
+		h := n.Client()
+		transport := h.Transport
+		mustFetch(t, tp.NewClient(FirstParty,
+			tp.WithAuthentication(location+"/a", "A"), tp.WithHTTP(h), tp.WithAuthentication(location+"/b", "B")), Token(caveat))
+		var sent []string
+		for _, r := range seen.all() {
+			sent = append(sent, r.Header.Get("Authorization")+r.Referer())
+		}
+		Equal(t, "credentials and referrers", sent, []string{"A", "", "A", "", "", "B"})
+		Equal(t, "the caller's client is as it was", h.Transport == transport && h.CheckRedirect == nil, true)
+	})
+}
+
+func TestRedirectsThatAreNotFollowed(t *testing.T) {
+	bubble(t, func(t *testing.T, n *Network) {
+		n.Handle("http://tp.example.test", func(http.ResponseWriter, *http.Request) { t.Error("https led to http") })
+		n.Handle(location, func(w http.ResponseWriter, r *http.Request) {
+			target := r.URL.Path
+			if strings.HasPrefix(target, "/down") {
+				target = "http://tp.example.test"
+			}
+			respond(307, "", "Location", target)(w, r)
+		})
+		strict := n.Client()
+		strict.CheckRedirect = func(*http.Request, []*http.Request) error { return errors.New("the caller's rule") }
+		for says, c := range map[string]struct {
+			path string
+			http *http.Client
+		}{"plain http": {"/down", n.Client()}, "10 redirects": {"/loop", n.Client()}, "the caller's rule": {"/loop", strict}} {
+			_, err := newClient(n, tp.WithHTTP(c.http)).FetchDischargeTokens(t.Context(), Token(Caveat(key, location+c.path)))
+			ErrorHas(t, err, says)
+		}
+	})
+}
+
+func TestAllowedThirdParties(t *testing.T) {
+	const allowed, inner = location + "/auth", "https://inner.example.test"
+	for name, c := range map[string]struct {
+		location string
+		answer   http.HandlerFunc
+		names    string
+	}{
+		"another host":   {inner, nil, inner},
+		"another path":   {location + "/admin", nil, "/admin"},
+		"a longer path":  {allowed + "/more", nil, "/more"},
+		"dot segments":   {allowed + "/../admin", nil, "/admin"},
+		"user-info":      {allowed[:len(location)] + "@inner.example.test/auth", nil, "inner.example.test"},
+		"poll URL":       {allowed, respond(201, `{"poll_url":"`+inner+`/p"}`), inner},
+		"poll path":      {allowed, respond(201, `{"poll_url":"/auth/%2e%2e/admin"}`), location},
+		"redirect":       {allowed, respond(307, "", "Location", inner), inner},
+		"poll redirects": {allowed, script(new(recorder[*http.Request]), respond(201, `{"poll_url":"p"}`), respond(302, "", "Location", inner)), inner},
+	} {
+		subtest(t, name, func(t *testing.T, n *Network) {
+			guard := func(w http.ResponseWriter, r *http.Request) {
+				if r.Host != "tp.example.test" || !strings.HasPrefix(r.URL.Path, "/auth/.well-known/") {
+					t.Errorf("%s%s was contacted", r.Host, r.URL.Path)
+					return
+				}
+				c.answer(w, r)
+			}
+			n.Handle(location, guard)
+			n.Handle(inner, guard)
+			_, err := newClient(n, tp.WithAllowedThirdParties(allowed)).FetchDischargeTokens(t.Context(), Token(Caveat(key, c.location)))
+			ErrorHas(t, err, "allowed third parties", c.names)
+		})
+	}
+	bubble(t, func(t *testing.T, n *Network) {
+		token := Token(serveTP(n, allowed, approveAfter(0, 1e12)).caveat())
+		mustFetch(t, newClient(n, tp.WithAllowedThirdParties(allowed+"/"), tp.WithAllowedThirdParties(inner)), token)
+		_, err := newClient(n, tp.WithAllowedThirdParties()).FetchDischargeTokens(t.Context(), token)
+		ErrorHas(t, err, "allowed third parties")
+	})
+}
+
+func TestMistakenOptions(t *testing.T) {
+	for says, opt := range map[string]tp.ClientOption{
+		"nor a host name":   tp.WithAuthentication("Bearer hunter2", location),
+		"control character": tp.WithAuthentication(location, "hunter2\nX: y"),
+		"location 2":        tp.WithAllowedThirdParties(location, "tp.example.test"),
+	} {
+		_, err := tp.NewClient(FirstParty, opt).FetchDischargeTokens(t.Context(), Token())
+		ErrorHas(t, err, says)
+		Lacks(t, err.Error(), "hunter2")
+	}
+}

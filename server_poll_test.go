@@ -1,0 +1,157 @@
+package tp_test
+
+import (
+	"context"
+	"net/http"
+	"net/http/httptest"
+	"testing"
+	"testing/synctest"
+	"time"
+
+	"github.com/macfly-go/tp"
+	. "github.com/macfly-go/tp/internal/testkit"
+)
+
+func TestOnlyGETSpendsAResult(t *testing.T) {
+	eachStore(t, func(t *testing.T, server *tp.TP) {
+		f := startFlow(server)
+		w := callPoll(server, f.poll)
+		Equal(t, "undecided", w.Code, 202)
+		Equal(t, "body", w.Body.String(), "")
+		Equal(t, "Cache-Control", w.Header().Get("Cache-Control"), "no-store")
+
+		NoError(t, server.DischargePoll(t.Context(), f.poll))
+		for _, method := range []string{"HEAD", "POST", "OPTIONS"} {
+			w := call(http.HandlerFunc(server.HandlePollRequest), method, tp.PollPathPrefix+f.poll, "")
+			Equal(t, method, w.Code, 405)
+			Equal(t, "Allow", w.Header().Get("Allow"), "GET")
+		}
+		expectProtocolAnswer(t, callPoll(server, f.poll), 200)
+		for _, secret := range []string{f.poll, "unknown", ""} {
+			expectProtocolAnswer(t, callPoll(server, secret), 404)
+		}
+	})
+}
+
+func TestRedeliveryLastsAMinute(t *testing.T) {
+	eachStore(t, func(t *testing.T, server *tp.TP) {
+		f := startFlow(server)
+		NoError(t, server.DischargePoll(t.Context(), f.poll))
+		time.Sleep(10 * time.Minute)
+		first := callPoll(server, f.poll, "Idempotency-Key", "k").Body.String()
+		time.Sleep(59 * time.Second)
+		Equal(t, "repeat", callPoll(server, f.poll, "Idempotency-Key", "k").Body.String(), first)
+		time.Sleep(time.Second)
+		Equal(t, "after a minute", callPoll(server, f.poll, "Idempotency-Key", "k").Code, 404)
+	})
+}
+
+func TestHeldPollAnswersAtTheDecision(t *testing.T) {
+	eachStore(t, func(t *testing.T, server *tp.TP) {
+		const delay = 3456 * time.Millisecond
+		f, start := startFlow(server), time.Now()
+		time.AfterFunc(delay, func() { Check(server.DischargeUserInteractive(t.Context(), f.user)) })
+		w := callPoll(server, f.poll, "Prefer", "wait=20")
+		Equal(t, "time held", time.Since(start), delay)
+		NoError(t, Verify(Header(f.token, answerOf(w).Discharge)))
+	})
+}
+
+func TestHeldPollSeesAnotherReplicasDecision(t *testing.T) {
+	eachStore(t, func(t *testing.T, server *tp.TP) {
+		f, start := startFlow(server), time.Now()
+		other := &tp.TP{Location: location, Key: key, Store: server.Store}
+		time.AfterFunc(1500*time.Millisecond, func() { Check(other.DischargePoll(t.Context(), f.poll)) })
+		Equal(t, "status", callPoll(server, f.poll, "Prefer", "wait=20").Code, 200)
+		Equal(t, "within one re-read", time.Since(start) <= 2*time.Second, true)
+	})
+}
+
+func TestHowLongAPollIsHeld(t *testing.T) {
+	eachStore(t, func(t *testing.T, server *tp.TP) {
+		f := startFlow(server)
+		for _, c := range []struct {
+			prefer        string
+			maxWait, want time.Duration
+		}{
+			{"", 0, 0},
+			{"wait=7", 0, 7 * time.Second},
+			{`respond-async, WAIT = "3"; x=y, wait=9`, 0, 3 * time.Second},
+			{"wait=600", 0, 25 * time.Second},
+			{"wait=99999999999999999999999", 0, 25 * time.Second},
+			{"wait=600", time.Minute, time.Minute},
+			{"wait=5", -1, 0},
+			{"wait=-5", 0, 0},
+			{"wait=soon", 0, 0},
+			{"nowait=5", 0, 0},
+		} {
+			server.MaxWait = c.maxWait
+			start := time.Now()
+			Equal(t, "status", callPoll(server, f.poll, "Prefer", c.prefer).Code, 202)
+			Equal(t, c.prefer, time.Since(start), c.want)
+		}
+	})
+}
+
+func TestHeldPollEndsInTime(t *testing.T) {
+	const limit = 8 * time.Second
+	for name, configure := range map[string]func(*http.Server, *tp.TP){
+		"WriteTimeout": func(s *http.Server, _ *tp.TP) { s.WriteTimeout = limit },
+		"deadline":     func(s *http.Server, _ *tp.TP) { s.Handler = http.TimeoutHandler(s.Handler, limit, "") },
+		"shutdown": func(s *http.Server, server *tp.TP) {
+			s.RegisterOnShutdown(server.Drain)
+			time.AfterFunc(limit-time.Second, func() { _ = s.Shutdown(context.Background()) })
+		},
+	} {
+		subtest(t, name, func(t *testing.T, n *Network) {
+			server := newTP()
+			s := &http.Server{Handler: server.Handler(nil, nil)}
+			configure(s, server)
+			n.Serve(location, s)
+			r := Must(http.NewRequest("GET", location+tp.PollPathPrefix+startFlow(server).poll, nil))
+			r.Header.Set("Prefer", "wait=20")
+			start := time.Now()
+			resp, err := n.Client().Do(r)
+			NoError(t, err)
+			NoError(t, resp.Body.Close())
+			Equal(t, "status", resp.StatusCode, 202)
+			Equal(t, "time held", time.Since(start), limit-time.Second)
+			time.Sleep(time.Second) // for Shutdown to return
+		})
+	}
+}
+
+func TestDrainedServerStillDelivers(t *testing.T) {
+	eachStore(t, func(t *testing.T, server *tp.TP) {
+		f, start := startFlow(server), time.Now()
+		server.Drain()
+		server.Drain()
+		Equal(t, "undecided", callPoll(server, f.poll, "Prefer", "wait=9").Code, 202)
+		NoError(t, server.DischargePoll(t.Context(), f.poll))
+		Equal(t, "decided", callPoll(server, f.poll, "Prefer", "wait=9").Code, 200)
+		Equal(t, "time held", time.Since(start), 0)
+	})
+}
+
+func TestAbandonedPollSpendsNothing(t *testing.T) {
+	eachStore(t, func(t *testing.T, server *tp.TP) {
+		f := startFlow(server)
+		ctx, hangUp := context.WithCancel(t.Context())
+		r := httptest.NewRequestWithContext(ctx, "GET", tp.PollPathPrefix+f.poll, nil)
+		r.Header.Set("Prefer", "wait=20")
+		go server.HandlePollRequest(httptest.NewRecorder(), r)
+		synctest.Wait()
+		hangUp()
+		NoError(t, server.DischargePoll(t.Context(), f.poll))
+		synctest.Wait()
+		Equal(t, "status", callPoll(server, f.poll).Code, 200)
+	})
+}
+
+func TestStoredStatusThatIsNone(t *testing.T) {
+	eachStore(t, func(t *testing.T, server *tp.TP) {
+		f := startFlow(server)
+		NoError(t, server.Store.UpdateByPollSecret(t.Context(), f.poll, &tp.StoreData{ResponseStatus: 7}))
+		expectProtocolAnswer(t, callPoll(server, f.poll), 500)
+	})
+}

@@ -1,0 +1,110 @@
+package tp_test
+
+import (
+	"context"
+	"fmt"
+	"net/http"
+	"net/http/httptest"
+	"net/url"
+	"testing"
+
+	"github.com/macfly-go/tp"
+	. "github.com/macfly-go/tp/internal/testkit"
+)
+
+func TestUserMiddleware(t *testing.T) {
+	eachStore(t, func(t *testing.T, server *tp.TP) {
+		f, page := startFlow(server), server.UserRequestMiddleware(respond(200, "page"))
+		for path, status := range map[string]int{"/user/" + f.user: 200, "/user/" + f.poll: 404, "/user/": 404, "/other/" + f.user: 404} {
+			w := call(page, "GET", path, "")
+			Equal(t, "status", w.Code, status)
+			Equal(t, "Cache-Control", w.Header().Get("Cache-Control"), "no-store")
+			Equal(t, "Referrer-Policy", w.Header().Get("Referrer-Policy"), "same-origin")
+		}
+		NoError(t, server.AbortPoll(t.Context(), f.poll, "no"))
+		callPoll(server, f.poll)
+		Equal(t, "after collection", call(page, "GET", "/user/"+f.user, "").Code, 404)
+	})
+}
+
+func TestPrefixMunger(t *testing.T) {
+	for _, m := range []tp.PrefixMunger{"/user/", "/u-", "/a%20b/", "/", "https://pages.example.test/user/", "https://pages.example.test/"} {
+		Equal(t, "URL", m.UserSecretToURL("S"), string(m)+"S")
+		secret, err := m.UserSecretFromRequest(httptest.NewRequest("GET", m.UserSecretToURL("S")+"?return_to=/x/y", nil))
+		NoError(t, err)
+		Equal(t, string(m), secret, "S")
+	}
+	for _, path := range []string{"/user/", "/user/S/more", "/superuser/S", "/S"} {
+		_, err := pages.UserSecretFromRequest(httptest.NewRequest("GET", path, nil))
+		ErrorHas(t, err, "no user secret")
+	}
+}
+
+func TestHandlerWorksWhereverItIsMounted(t *testing.T) {
+	below := func(h http.Handler) http.Handler {
+		mux := http.NewServeMux()
+		mux.Handle("/auth/", h)
+		return mux
+	}
+	mounts := map[string]func(http.Handler) http.Handler{
+		"root":           func(h http.Handler) http.Handler { return h },
+		"below":          below,
+		"stripped":       func(h http.Handler) http.Handler { return below(http.StripPrefix("/auth", h)) },
+		"slash stripped": func(h http.Handler) http.Handler { return below(http.StripPrefix("/auth/", h)) },
+	}
+	for name, mount := range mounts {
+		for _, munger := range []tp.PrefixMunger{"/user/", "/auth/user/", location + "/auth/user/"} {
+			for _, path := range []string{"/auth", "/auth/"} {
+				subtest(t, fmt.Sprint(name, " ", munger, " ", path), func(t *testing.T, n *Network) {
+					server := &tp.TP{Location: location + path, Key: key, Store: Must(tp.NewMemoryStore(munger, 1))}
+					n.Handle(location, mount(server.Handler(
+						http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) { server.RespondUserInteractive(w, r) }),
+						http.HandlerFunc(func(_ http.ResponseWriter, r *http.Request) {
+							Check(server.DischargeUserInteractive(r.Context(), Must(server.Store.UserSecretFromRequest(r))))
+						}))).ServeHTTP)
+					mustFetch(t, newClient(n, tp.WithUserURLCallback(func(_ context.Context, userURL string) error {
+						Has(t, userURL, location+"/auth/user/")
+						resp := Must(n.Client().Get(userURL))
+						Equal(t, "page", resp.StatusCode, 200)
+						return resp.Body.Close()
+					})), Token(Caveat(key, server.Location)))
+				})
+			}
+		}
+	}
+	for _, user := range []http.Handler{nil, respond(200, "")} {
+		Equal(t, "an unknown route", call(newTP().Handler(nil, user), "GET", "/favicon.ico", "").Code, 404)
+	}
+}
+
+func returnTo(server *tp.TP, values ...string) (string, bool) {
+	return server.ReturnTo(&http.Request{URL: &url.URL{RawQuery: url.Values{"return_to": values}.Encode()}})
+}
+
+var forbiddenReturns = []string{
+	"", "/relative", "//app.example.test/", "https:app.example.test", "https:/app.example.test", "https:///app.example.test",
+	"http://app.example.test/", "https://app.example.test:8443/", "https://app.example.test.evil.test/",
+	"https://evilapp.example.test/", "https://sub.app.example.test/", "https://app.example.test./", "https://аpp.example.test/",
+	"https://app.example.test@evil.test/", "https://evil.test@app.example.test/", "https://@app.example.test/",
+	`https://evil.test\@app.example.test/`, `https://app.example.test/\evil.test`, "https://app.example.test%2f@evil.test/",
+	"https://evil.test#https://app.example.test", " https://app.example.test/", "https://app.example.test/\r\nSet-Cookie: a=b",
+	"https://app.exam\tple.test/", "https://app.example.test/#\x00", "https://app.example.test/\u202e", "https://app.example.test/\xff",
+	"javascript://app.example.test/%0aalert(1)", "https://wıki.example.test/", "https://wİki.example.test/",
+}
+
+func TestReturnTo(t *testing.T) {
+	server := &tp.TP{ReturnToOrigins: []string{"https://app.example.test", "https://wiki.example.test/", "http://localhost:3000", "*"}}
+	for _, allowed := range []string{"https://app.example.test", "https://APP.example.test:443/a?b=c%20d#e", "https://wiki.example.test/é", "http://localhost:3000/"} {
+		got, ok := returnTo(server, allowed)
+		Equal(t, allowed, ok && got == allowed, true)
+		_, ok = returnTo(new(tp.TP), allowed)
+		Equal(t, "allowed with no origins", ok, false)
+		_, ok = returnTo(server, allowed, allowed)
+		Equal(t, "allowed when given twice", ok, false)
+	}
+	for _, forbidden := range forbiddenReturns {
+		if got, ok := returnTo(server, forbidden); ok || got != "" {
+			t.Errorf("%q was allowed", forbidden)
+		}
+	}
+}
