@@ -1,0 +1,142 @@
+package tp_test
+
+import (
+	"context"
+	"fmt"
+	"net/http"
+	"os"
+	"strings"
+	"testing"
+	"time"
+
+	"github.com/macfly-go/tp"
+	. "github.com/macfly-go/tp/internal/testkit"
+)
+
+// carry takes a Pending to another replica.
+func carry(t *testing.T, p *tp.Pending) *tp.Pending {
+	t.Helper()
+	carried := new(tp.Pending)
+	NoError(t, carried.UnmarshalBinary(Must(p.MarshalBinary())))
+	return carried
+}
+
+func nextPage(t *testing.T, p *tp.Pending) string {
+	t.Helper()
+	url, ok := p.UserURL("")
+	if !ok {
+		t.Fatal("there is no page to visit")
+	}
+	return url
+}
+
+func TestWebClientRoundTrip(t *testing.T) {
+	bubble(t, func(t *testing.T, n *Network) {
+		login := serveTP(n, location, askForVisit)
+		caveats := []*thirdParty{login, serveTP(n, "https://a.example.test", approveAfter(time.Minute, time.Hour)), serveTP(n, "https://b.example.test", atOnce(time.Hour))}
+		first, second, third := caveats[0].caveat(), caveats[1].caveat(), caveats[2].caveat()
+		replica := func() *tp.Client { return newClient(n, tp.WithBearerAuthentication(location, "CREDENTIAL")) }
+		start := time.Now()
+
+		p, err := replica().Start(t.Context(), Header(Token(first, second, third)))
+		NoError(t, err)
+		Lacks(t, string(Must(p.MarshalBinary())), "CREDENTIAL")
+		Lacks(t, fmt.Sprintf("%v %+v %#v", p, p, *p), "fm2_", "poll")
+		page, _ := p.UserURL("https://app.example.test/back?a=b&c")
+		Equal(t, "page", page, nextPage(t, p)+"?return_to=https%3A%2F%2Fapp.example.test%2Fback%3Fa%3Db%26c")
+
+		p = carry(t, p)
+		NoError(t, replica().Check(t.Context(), p))
+		Equal(t, "done before the visit", p.Done(), false)
+		NoError(t, login.approve(page))
+		NoError(t, replica().Check(t.Context(), p))
+		_, more := p.UserURL("")
+		Equal(t, "done or more to visit", p.Done() || more, false)
+		Equal(t, "time spent checking", time.Since(start), 0)
+
+		p = carry(t, p)
+		NoError(t, replica().Resume(t.Context(), p))
+		Equal(t, "done", p.Done(), true)
+		NoError(t, Verify(p.Header()))
+		got := tokensOf(carry(t, p).Header())
+		Equal(t, "order", [][]byte{ticketOf(got[1]), ticketOf(got[2]), ticketOf(got[3])}, [][]byte{first.Ticket, second.Ticket, third.Ticket})
+	})
+}
+
+func TestResumeWithSeveralPages(t *testing.T) {
+	for wantVisits, option := range map[int]func(*Network) tp.ClientOption{
+		3: func(n *Network) tp.ClientOption { return tp.WithHTTP(n.Client()) },
+		1: withJar,
+	} {
+		bubble(t, func(t *testing.T, n *Network) {
+			login, c := serveLogin(n), newClient(n, option(n))
+			p, visits := Must(c.Start(t.Context(), Header(Token(login.caveat()), Token(login.caveat()), Token(login.caveat())))), 0
+			for ; !p.Done(); visits++ {
+				page := nextPage(t, p)
+				time.AfterFunc(time.Second, func() { Check(login.approve(page)) })
+				NoError(t, c.Resume(t.Context(), p))
+			}
+			Equal(t, "visits", visits, wantVisits)
+			NoError(t, Verify(p.Header()))
+		})
+	}
+}
+
+func TestPendingOutlastsFaultsButNotARefusal(t *testing.T) {
+	bubble(t, func(t *testing.T, n *Network) {
+		peer, c := newPeer(), newClient(n)
+		peer.serve(n, until(time.Hour, respond(502, ""), respond(200, `{"error":"no"}`)))
+		p := Must(c.Start(t.Context(), peer.token))
+		NoError(t, c.Check(t.Context(), p))
+		ErrorIs(t, c.Resume(within(t, time.Second), p), context.DeadlineExceeded)
+		time.Sleep(2 * time.Minute)
+		p = carry(t, p)
+		ErrorHas(t, c.Check(t.Context(), p), "polls have failed")
+		Equal(t, "done after faults", p.Done(), false)
+
+		time.Sleep(time.Hour)
+		Equal(t, "refusal", refusalOf(t, c.Check(t.Context(), p)).Msg, "no")
+		Equal(t, "done after a refusal", p.Done(), true)
+		Equal(t, "header", p.Header(), peer.token)
+	})
+}
+
+func TestResumingAnOldCopyGetsTheSameDischarge(t *testing.T) {
+	bubble(t, func(t *testing.T, n *Network) {
+		c := newClient(n)
+		p := Must(c.Start(t.Context(), Token(serveTP(n, location, approveAfter(time.Second, time.Hour)).caveat())))
+		reloaded := carry(t, p)
+		NoError(t, c.Resume(t.Context(), p))
+		NoError(t, c.Resume(t.Context(), reloaded))
+		Equal(t, "header", reloaded.Header(), p.Header())
+	})
+}
+
+// The file is version 1 of the format, which every later release must read.
+func TestPendingVersion1(t *testing.T) {
+	stored := strings.TrimSpace(string(Must(os.ReadFile("testdata/pending-v1.json"))))
+	var p tp.Pending
+	NoError(t, p.UnmarshalBinary([]byte(stored)))
+	Equal(t, "written again", string(Must(p.MarshalBinary())), stored)
+	page, _ := p.UserURL("/new")
+	Equal(t, "page", page, location+"/user/U?b=%2f&a&return_to=%2Fnew#top")
+
+	for says, data := range map[string]string{
+		"version 2":     strings.Replace(stored, `"version":1`, `"version":2`, 1),
+		"cut short":     stored[:len(stored)-1],
+		"did not come":  "{}",
+		"user_url":      strings.Replace(stored, location+"/user/U", "javascript:x", 1),
+		"plain http":    strings.Replace(stored, location+"/poll/P", "http://tp.example.test/poll/P", 1),
+		"truncated":     strings.Replace(stored, "fo1_x", hugeLengthToken, 1),
+		"its discharge": strings.Replace(stored, `"poll_url"`, `"discharge":"fm2_","poll_url"`, 1),
+	} {
+		ErrorHas(t, p.UnmarshalBinary([]byte(data)), says)
+	}
+	Equal(t, "after errors", string(Must(p.MarshalBinary())), stored)
+
+	n := NewNetwork(t)
+	n.Handle(location, func(http.ResponseWriter, *http.Request) { t.Error("a stored poll URL got round the allow list") })
+	ErrorHas(t, tp.NewClient("https://other.example.test").Check(t.Context(), &p), "another first party")
+	ErrorHas(t, newClient(n, tp.WithAllowedThirdParties()).Check(t.Context(), &p), "allowed third parties")
+	ErrorHas(t, newClient(n).Resume(t.Context(), new(tp.Pending)), "neither Start")
+}

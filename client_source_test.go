@@ -1,0 +1,217 @@
+package tp_test
+
+import (
+	"context"
+	"net/http"
+	"sync"
+	"sync/atomic"
+	"testing"
+	"testing/synctest"
+	"time"
+
+	"github.com/macfly-go/tp"
+	. "github.com/macfly-go/tp/internal/testkit"
+)
+
+func mustHeader(t *testing.T, s *tp.TokenSource) string {
+	t.Helper()
+	header, err := s.Header(t.Context())
+	NoError(t, err)
+	NoError(t, Verify(header))
+	return header
+}
+
+// steadily calls Header at each step, and wants a valid header with no wait.
+func steadily(t *testing.T, s *tp.TokenSource, step, total time.Duration) {
+	t.Helper()
+	for range total / step {
+		time.Sleep(step)
+		before := time.Now()
+		mustHeader(t, s)
+		if waited := time.Since(before); waited > 0 {
+			t.Fatalf("a caller waited for %v", waited)
+		}
+	}
+}
+
+func slowly(delay time.Duration, next initFunc) initFunc {
+	return func(server *tp.TP, w http.ResponseWriter, r *http.Request) {
+		time.Sleep(delay)
+		next(server, w, r)
+	}
+}
+
+// firstThen answers the first init request one way, and the others another.
+func firstThen(first, then initFunc) initFunc {
+	var used atomic.Bool
+	return func(server *tp.TP, w http.ResponseWriter, r *http.Request) {
+		if used.Swap(true) {
+			then(server, w, r)
+		} else {
+			first(server, w, r)
+		}
+	}
+}
+
+func TestFreshHeaderCostsNothing(t *testing.T) {
+	caveat := Caveat(key, location)
+	header := Header(Token(caveat), Discharge(key, caveat, Window(0, time.Hour)))
+	s, ctx := Must(newClient(NewNetwork(t)).TokenSource(header)), t.Context()
+	Equal(t, "header", mustHeader(t, s), header)
+	Equal(t, "allocations", testing.AllocsPerRun(100, func() { Must(s.Header(ctx)) }), 0)
+}
+
+func TestSourceRefreshesAheadOfExpiry(t *testing.T) {
+	for lifetime, wantInits := range map[time.Duration][2]int{3 * time.Second: {14, 24}, 24 * time.Hour: {11, 11}} {
+		bubble(t, func(t *testing.T, n *Network) {
+			p := serveTP(n, location, slowly(100*time.Millisecond, atOnce(lifetime)))
+			s := Must(newClient(n).TokenSource(Token(p.caveat())))
+			var saved recorder[string]
+			s.OnRefresh = func(header string) { saved.add(header) }
+			Equal(t, "saved", saved.all(), nil)
+			Equal(t, "saved before the first return", []string{mustHeader(t, s)}, saved.all())
+
+			steadily(t, s, lifetime/200, 10*lifetime)
+			time.Sleep(time.Second)
+			if inits := p.inits.count(); inits < wantInits[0] || inits > wantInits[1] {
+				t.Errorf("%d fetches in ten lifetimes of %v, want from %d to %d", inits, lifetime, wantInits[0], wantInits[1])
+			}
+			Equal(t, "headers saved", saved.count(), p.inits.count())
+			Equal(t, "tokens", len(tokensOf(saved.all()[saved.count()-1])), 2)
+		})
+	}
+}
+
+func TestSlowThirdPartyHoldsNoOtherUp(t *testing.T) {
+	bubble(t, func(t *testing.T, n *Network) {
+		slow := serveTP(n, "https://slow.example.test", firstThen(atOnce(3*time.Minute), approveAfter(50*time.Second, time.Hour)))
+		fast := serveTP(n, location, atOnce(3*time.Second))
+		s := Must(newClient(n).TokenSource(Token(slow.caveat(), fast.caveat())))
+		mustHeader(t, s)
+		steadily(t, s, 200*time.Millisecond, 5*time.Minute)
+		Equal(t, "inits", slow.inits.count(), 2)
+		synctest.Wait()
+	})
+}
+
+func TestNoPromptWhileTheDischargeWorks(t *testing.T) {
+	bubble(t, func(t *testing.T, n *Network) {
+		p := serveTP(n, location, askForVisit)
+		callback, prompts := person(p, 0, time.Hour)
+		s := Must(newClient(n, callback).TokenSource(Token(p.caveat())))
+		mustHeader(t, s)
+		steadily(t, s, 10*time.Second, 90*time.Minute)
+		Equal(t, "prompts", prompts.all(), []time.Duration{0, time.Hour})
+		Equal(t, "inits, with one try for a silent refresh", p.inits.count(), 3)
+	})
+}
+
+func TestFailedRefreshBacksOff(t *testing.T) {
+	bubble(t, func(t *testing.T, n *Network) {
+		recovery := time.Now().Add(time.Hour + 10*time.Minute)
+		p := serveTP(n, location, firstThen(atOnce(time.Hour), func(server *tp.TP, w http.ResponseWriter, r *http.Request) {
+			if time.Now().Before(recovery) {
+				refuse(server, w, r)
+			} else {
+				atOnce(time.Hour)(server, w, r)
+			}
+		}))
+		s := Must(newClient(n).TokenSource(Token(p.caveat())))
+		mustHeader(t, s)
+		steadily(t, s, time.Second, time.Hour-time.Second)
+		early := p.inits.count() - 1
+		Equal(t, "from 5 to 15 early tries", early >= 5 && early <= 15, true)
+
+		for time.Sleep(time.Second); time.Now().Before(recovery); time.Sleep(time.Second) {
+			_, err := s.Header(t.Context())
+			Equal(t, "refusal", refusalOf(t, err).Msg, "no")
+		}
+		Equal(t, "under 20 tries in ten minutes", p.inits.count()-1-early < 20, true)
+		time.Sleep(time.Minute)
+		mustHeader(t, s)
+	})
+}
+
+func TestCallersShareAFetch(t *testing.T) {
+	bubble(t, func(t *testing.T, n *Network) {
+		p := serveTP(n, location, askForVisit)
+		callback, prompts := person(p, 10*time.Second, time.Hour)
+		s := Must(newClient(n, callback).TokenSource(Token(p.caveat())))
+		var wg sync.WaitGroup
+		wg.Go(func() {
+			_, err := s.Header(within(t, time.Second))
+			ErrorIs(t, err, context.DeadlineExceeded)
+		})
+		synctest.Wait() // the impatient caller is the one who starts it
+		for range 50 {
+			wg.Go(func() { Check(Verify(Must(s.Header(t.Context())))) })
+		}
+		wg.Wait()
+		Equal(t, "inits and prompts", []int{p.inits.count(), prompts.count()}, []int{1, 1})
+	})
+}
+
+func TestAbandonedFetchStopsAndLosesNoApproval(t *testing.T) {
+	bubble(t, func(t *testing.T, n *Network) {
+		p, h := serveTP(n, location, askForVisit), n.Client()
+		var requests atomic.Int32
+		counting := &http.Client{Transport: roundTripFunc(func(r *http.Request) (*http.Response, error) {
+			requests.Add(1)
+			return h.Transport.RoundTrip(r)
+		})}
+		callback, prompts := person(p, time.Minute, time.Hour)
+		s := Must(newClient(n, callback, tp.WithHTTP(counting)).TokenSource(Token(p.caveat())))
+		_, err := s.Header(within(t, time.Second))
+		ErrorIs(t, err, context.DeadlineExceeded)
+
+		time.Sleep(5 * time.Minute)
+		Equal(t, "requests while idle", requests.Load(), 2)
+		mustHeader(t, s)
+		Equal(t, "inits and prompts", []int{p.inits.count(), prompts.count()}, []int{1, 1})
+	})
+}
+
+func TestSkewedClockCausesNoLoop(t *testing.T) {
+	for _, skew := range []time.Duration{-24 * time.Hour, -time.Hour, -time.Hour + 2*time.Second, 24 * time.Hour} {
+		for _, hasDate := range []bool{true, false} {
+			if !hasDate && skew == -time.Hour+2*time.Second {
+				continue // the same as a discharge that lasts two seconds
+			}
+			bubble(t, func(t *testing.T, n *Network) {
+				p := serveTP(n, location, func(server *tp.TP, w http.ResponseWriter, r *http.Request) {
+					if w.Header()["Date"] = nil; hasDate {
+						w.Header().Set("Date", time.Now().Add(skew).UTC().Format(http.TimeFormat))
+					}
+					server.RespondDischarge(w, r, Window(skew, skew+time.Hour))
+				})
+				s := Must(newClient(n).TokenSource(Token(p.caveat())))
+				for range 3600 {
+					Must(s.Header(t.Context()))
+					time.Sleep(time.Second)
+				}
+				if inits := p.inits.count(); inits < 2 || inits > 20 || hasDate && inits != 2 {
+					t.Errorf("%d fetches in an hour with a skew of %v (Date: %t)", inits, skew, hasDate)
+				}
+			})
+		}
+	}
+}
+
+func TestExpiredPermissionToken(t *testing.T) {
+	bubble(t, func(t *testing.T, n *Network) {
+		page, quiet := serveTP(n, "https://page.example.test", askForVisit), serveTP(n, location, atOnce(24*time.Hour))
+		s := Must(newClient(n).TokenSource(Header(Token(Window(-2*time.Hour, -time.Hour), page.caveat()), Token(Window(0, time.Hour), quiet.caveat()))))
+		Must(s.Header(t.Context()))
+		time.Sleep(time.Hour + time.Second)
+		_, err := s.Header(t.Context())
+		ErrorIs(t, err, tp.ErrTokenExpired)
+		Equal(t, "inits", []int{page.inits.count(), quiet.inits.count()}, []int{0, 1})
+	})
+}
+
+func TestSourceThatCannotWork(t *testing.T) {
+	_, err := tp.NewClient(FirstParty).TokenSource(hugeLengthToken)
+	ErrorHas(t, err, "truncated")
+	_, err = new(tp.TokenSource).Header(t.Context())
+	ErrorHas(t, err, "Client.TokenSource")
+}

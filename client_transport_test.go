@@ -1,0 +1,176 @@
+package tp_test
+
+import (
+	"io"
+	"net/http"
+	"strings"
+	"sync"
+	"sync/atomic"
+	"testing"
+	"testing/synctest"
+	"time"
+
+	"github.com/macfly-go/tp"
+	. "github.com/macfly-go/tp/internal/testkit"
+)
+
+var (
+	needsDischarge = respond(401, "first", "WWW-Authenticate", `FlyV1 error="discharge_required"`)
+	invalidToken   = respond(401, "first", "WWW-Authenticate", `FlyV1 error="invalid_token"`)
+)
+
+func apiClient(n *Network, header string, origins ...string) *http.Client {
+	return &http.Client{Transport: &tp.Transport{Source: Must(newClient(n).TokenSource(header)), Base: n.Client().Transport, Origins: origins}}
+}
+
+func do(c *http.Client, r *http.Request) (status int, body string) {
+	resp := Must(c.Do(r))
+	defer func() { Check(resp.Body.Close()) }()
+	return resp.StatusCode, string(Must(io.ReadAll(resp.Body)))
+}
+
+func get(c *http.Client, url string) int {
+	status, _ := do(c, Must(http.NewRequest("GET", url, nil)))
+	return status
+}
+
+func TestTransportKeepsTheHeaderToItsOrigins(t *testing.T) {
+	bubble(t, func(t *testing.T, n *Network) {
+		hops := []string{FirstParty, "https://sub.api.example.test", FirstParty + ":8443", "http://api.example.test", "https://files.example.test"}
+		var sent recorder[bool]
+		for i, hop := range hops {
+			n.Handle(hop, func(w http.ResponseWriter, r *http.Request) {
+				if sent.add(r.Header.Get("Authorization") != ""); i+1 < len(hops) {
+					http.Redirect(w, r, hops[i+1], http.StatusFound)
+				}
+			})
+		}
+		r := Must(http.NewRequest("GET", FirstParty+"/x", nil))
+		do(apiClient(n, Token(), "https://files.example.test"), r)
+		Equal(t, "hops with the header", sent.all(), []bool{true, false, false, false, true})
+		Equal(t, "the caller's headers", len(r.Header), 0)
+	})
+}
+
+func TestTransportOnA401(t *testing.T) {
+	echo := func(w http.ResponseWriter, r *http.Request) { Must(w.Write(Must(io.ReadAll(r.Body)))) }
+	for name, c := range map[string]struct {
+		answers         []http.HandlerFunc
+		replayable      bool
+		body            string
+		requests, inits int
+	}{
+		"cured":          {[]http.HandlerFunc{needsDischarge, echo}, true, "payload", 2, 2},
+		"not cured":      {[]http.HandlerFunc{needsDischarge}, true, "first", 2, 2},
+		"not replayable": {[]http.HandlerFunc{needsDischarge, echo}, false, "first", 1, 1},
+		"invalid token":  {[]http.HandlerFunc{invalidToken, echo}, true, "first", 1, 1},
+		"no challenge":   {[]http.HandlerFunc{respond(401, "first"), echo}, true, "first", 1, 1},
+		"no challenge, expired on the way": {[]http.HandlerFunc{func(w http.ResponseWriter, r *http.Request) {
+			time.Sleep(2 * time.Hour)
+			respond(401, "first")(w, r)
+		}, echo}, true, "payload", 2, 2},
+	} {
+		subtest(t, name, func(t *testing.T, n *Network) {
+			var seen recorder[*http.Request]
+			n.Handle(FirstParty, script(&seen, c.answers...))
+			p := serveTP(n, location, atOnce(time.Hour))
+			r := Must(http.NewRequest("POST", FirstParty, strings.NewReader("payload")))
+			if !c.replayable {
+				r.GetBody = nil
+			}
+			_, body := do(apiClient(n, Token(p.caveat())), r)
+			Equal(t, "body", body, c.body)
+			Equal(t, "requests and inits", []int{seen.count(), p.inits.count()}, []int{c.requests, c.inits})
+		})
+	}
+}
+
+func TestRevokedTokenIsNotAFetchARequest(t *testing.T) {
+	for _, onInit := range []initFunc{atOnce(24 * time.Hour), firstThen(atOnce(24*time.Hour), refuse)} {
+		bubble(t, func(t *testing.T, n *Network) {
+			n.Handle(FirstParty, func(w http.ResponseWriter, r *http.Request) {
+				if r.URL.Path != "/public" {
+					needsDischarge(w, r)
+				}
+			})
+			p := serveTP(n, location, onInit)
+			c := apiClient(n, Token(p.caveat()))
+			for range 600 {
+				Equal(t, "statuses", []int{get(c, FirstParty), get(c, FirstParty+"/public")}, []int{401, 200})
+				time.Sleep(time.Second)
+			}
+			Equal(t, "fetches in ten minutes", p.inits.count(), 6)
+		})
+	}
+}
+
+func TestConcurrent401sShareARefresh(t *testing.T) {
+	bubble(t, func(t *testing.T, n *Network) {
+		p := serveTP(n, location, slowly(time.Second, atOnce(time.Hour)))
+		var rejected atomic.Value
+		n.Handle(FirstParty, func(w http.ResponseWriter, r *http.Request) {
+			if r.URL.Path == "/reject" {
+				rejected.Store(r.Header.Get("Authorization"))
+			} else if r.Header.Get("Authorization") == rejected.Load() {
+				needsDischarge(w, r)
+			}
+		})
+		c := apiClient(n, Token(p.caveat()))
+		for range 3 {
+			get(c, FirstParty+"/reject")
+			var wg sync.WaitGroup
+			for range 20 {
+				wg.Go(func() { Equal(t, "status", get(c, FirstParty), 200) })
+			}
+			wg.Wait()
+		}
+		Equal(t, "inits", p.inits.count(), 4)
+	})
+}
+
+func TestTransportThatCannotWork(t *testing.T) {
+	n := NewNetwork(t)
+	for says, c := range map[string]*http.Client{
+		"no Source":  {Transport: new(tp.Transport)},
+		"Origins[0]": apiClient(n, Token(), "files.example.test"),
+		"expired":    apiClient(n, Token(Window(-2*time.Hour, -time.Hour))),
+	} {
+		var open atomic.Int32
+		open.Add(1)
+		_, err := c.Transport.RoundTrip(Must(http.NewRequest("POST", FirstParty, countedBody{strings.NewReader("x"), &open})))
+		ErrorHas(t, err, says)
+		Equal(t, "open bodies", open.Load(), 0)
+	}
+}
+
+func TestSteadyTrafficAcrossExpiries(t *testing.T) {
+	bubble(t, func(t *testing.T, n *Network) {
+		const latency = 20 * time.Millisecond
+		guarded := guard(newFirstParty(), respond(200, ""))
+		var arrived atomic.Int32
+		n.Handle(FirstParty, func(w http.ResponseWriter, r *http.Request) {
+			arrived.Add(1)
+			time.Sleep(latency)
+			guarded.ServeHTTP(w, r)
+		})
+		a := serveTP(n, location, slowly(latency, atOnce(3*time.Second)))
+		b := serveTP(n, "https://b.example.test", approveAfter(200*time.Millisecond, 5*time.Second))
+		c := apiClient(n, Header(Token(a.caveat(), b.caveat())))
+
+		const workers, each = 8, 500
+		var wg sync.WaitGroup
+		for i := range workers {
+			wg.Go(func() {
+				for range each {
+					Equal(t, "status", get(c, FirstParty), 200)
+					time.Sleep(time.Duration(100+i) * time.Millisecond)
+				}
+			})
+		}
+		wg.Wait()
+		Equal(t, "requests, so none was repeated", arrived.Load(), workers*each)
+		Equal(t, "over 20 expiries", a.inits.count() > 20, true)
+		time.Sleep(time.Second)
+		synctest.Wait()
+	})
+}
