@@ -49,7 +49,7 @@ func (s *Store) listen(ctx context.Context, subscribed func(), changed func(id s
 	}
 	for err == nil {
 		if err = withIdleTimeout(ctx, receive); errors.Is(err, context.DeadlineExceeded) {
-			err = withIdleTimeout(ctx, conn.Ping)
+			err = withIdleTimeout(ctx, listen) // as a ping; pg_stat_activity still shows what the connection is for
 		}
 	}
 }

@@ -1,0 +1,106 @@
+// Package fleet_test runs several replicas of a third party on each shared store.
+package fleet_test
+
+import (
+	"context"
+	"net"
+	"net/http"
+	"regexp"
+	"strconv"
+	"testing"
+
+	"github.com/jackc/pgx/v5/pgxpool"
+	"github.com/superfly/macaroon"
+
+	"github.com/macfly-go/tp"
+	"github.com/macfly-go/tp/internal/testdb"
+	. "github.com/macfly-go/tp/internal/testkit"
+	"github.com/macfly-go/tp/pgstore"
+	"github.com/macfly-go/tp/redisstore"
+)
+
+const pages = tp.PrefixMunger("/user/")
+
+var key = macaroon.NewEncryptionKey()
+
+// A database is a running server, and what a test can do to it.
+type database struct {
+	*testdb.Server
+	// open returns a store with connections of its own, and a way to sever them.
+	open         func() (store tp.Store, sever func())
+	listeners    func() int
+	cutListeners func()
+	operations   func() int // commands or transactions so far
+}
+
+var databases = []struct {
+	name  string
+	start func(testing.TB) database
+}{
+	{"redis", startRedis},
+	{"postgres", startPostgres},
+}
+
+func startRedis(t testing.TB) database {
+	server := testdb.Redis(t, "appendonly yes", "appendfsync always")
+	ctx, admin := t.Context(), server.Client(t)
+	return database{
+		Server: server,
+		open: func() (tp.Store, func()) {
+			client := server.Client(t)
+			store := Must(redisstore.New(pages, client))
+			t.Cleanup(func() { Check(store.Close()) })
+			return store, func() { _ = client.Close() }
+		},
+		listeners:    func() int { return int(admin.PubSubNumSub(ctx, "tp:changed").Val()["tp:changed"]) },
+		cutListeners: func() { Check(admin.ClientKillByFilter(ctx, "TYPE", "pubsub").Err()) },
+		operations: func() int {
+			return Must(strconv.Atoi(regexp.MustCompile(`total_commands_processed:(\d+)`).FindStringSubmatch(admin.Info(ctx, "stats").Val())[1]))
+		},
+	}
+}
+
+func startPostgres(t testing.TB) database {
+	server := testdb.Postgres(t)
+	admin := server.Pool(t)
+	count := func(sql string) (n int) {
+		Check(admin.QueryRow(t.Context(), sql).Scan(&n))
+		return n
+	}
+	const listening = ` FROM pg_stat_activity WHERE query LIKE 'LISTEN%'`
+	return database{
+		Server: server,
+		open: func() (tp.Store, func()) {
+			pool := Must(pgxpool.New(context.Background(), server.URL()+"&pool_max_conns=8"))
+			store := Must(pgstore.New(t.Context(), pages, pool))
+			sever := func() { Check(store.Close()); pool.Close() }
+			t.Cleanup(sever)
+			return store, sever
+		},
+		listeners:    func() int { return count(`SELECT count(*)` + listening) },
+		cutListeners: func() { count(`SELECT count(pg_terminate_backend(pid))` + listening) },
+		operations:   func() int { return count(`SELECT sum(xact_commit)::bigint FROM pg_stat_database`) },
+	}
+}
+
+// A replica is one process of the third party, with its own store and listener.
+type replica struct {
+	*tp.TP
+	http    *http.Server
+	address string
+	sever   func()
+}
+
+func startReplica(t testing.TB, db database, location string, wrap func(*tp.TP) http.Handler) *replica {
+	listener := Must(net.Listen("tcp", "127.0.0.1:0"))
+	r := &replica{TP: &tp.TP{Location: location, Key: key}, address: listener.Addr().String()}
+	if location == "" {
+		r.Location = "http://" + r.address
+	}
+	r.Store, r.sever = db.open()
+	r.http = &http.Server{Handler: wrap(r.TP)}
+	r.http.RegisterOnShutdown(r.Drain)
+	go func() { _ = r.http.Serve(listener) }()
+	t.Cleanup(func() { _ = r.http.Close() })
+	return r
+}
