@@ -1,0 +1,29 @@
+package main_test
+
+import (
+	"io"
+	"net/http"
+	"net/http/cookiejar"
+	"os/exec"
+	"path"
+	"testing"
+
+	. "github.com/macfly-go/tp/internal/testkit"
+)
+
+func TestRedirectRoundTrip(t *testing.T) {
+	home := Launch(t, exec.Command(Build(t, "examples/webclient")), `Open (\S+)`)[0]
+	var hops []string
+	browser := &http.Client{Jar: Must(cookiejar.New(nil)), CheckRedirect: func(r *http.Request, _ []*http.Request) error {
+		hops = append(hops, path.Dir(r.URL.Path))
+		return nil
+	}}
+	resp := Must(browser.Get(home))
+	Equal(t, "page", string(Must(io.ReadAll(resp.Body))), "The token is discharged: true\n")
+	NoError(t, resp.Body.Close())
+	Equal(t, "folders visited", hops, []string{"/visit", "/"})
+
+	resp = Must(http.Get(home + "/resume"))
+	Equal(t, "status for a stranger", resp.StatusCode, 400)
+	NoError(t, resp.Body.Close())
+}
