@@ -78,6 +78,9 @@ func skipFiller(text string, pos int) int {
 }
 
 func skipWord(text string, pos int) int {
+	for pos < len(text) && text[pos] < utf8.RuneSelf && !asciiFiller[text[pos]] {
+		pos++ // as a rule, the whole word
+	}
 	for i, r := range text[pos:] {
 		if isFiller(r) {
 			return pos + i
