@@ -13,11 +13,11 @@ import (
 )
 
 // person approves each page after a delay, and records when they were prompted.
-func person(p *thirdParty, delay, lifetime time.Duration) (tp.ClientOption, *recorder[time.Duration]) {
+func person(p *thirdParty, delay time.Duration) (tp.ClientOption, *recorder[time.Duration]) {
 	prompts, start := new(recorder[time.Duration]), time.Now()
 	return tp.WithUserURLCallback(func(_ context.Context, url string) error {
 		prompts.add(time.Since(start))
-		time.AfterFunc(delay, func() { _ = p.approve(url, Window(0, lifetime)) })
+		time.AfterFunc(delay, func() { _ = p.approve(url, Window(0, time.Hour)) })
 		return nil
 	}), prompts
 }
@@ -51,7 +51,7 @@ func TestPromptsComeOneAtATime(t *testing.T) {
 	bubble(t, func(t *testing.T, n *Network) {
 		const s = time.Second
 		p, colleague := serveLogin(n), serveTP(n, "https://colleague.example.test", approveAfter(25*s, time.Hour))
-		callback, prompts := person(p, 10*s, time.Hour)
+		callback, prompts := person(p, 10*s)
 		start := time.Now()
 		mustFetch(t, newClient(n, callback), Header(Token(p.caveat()), Token(p.caveat()), Token(p.caveat(), colleague.caveat())))
 		Equal(t, "prompts", prompts.all(), []time.Duration{0, 10 * s, 20 * s})
@@ -62,7 +62,7 @@ func TestPromptsComeOneAtATime(t *testing.T) {
 func TestOneLoginServesAllTickets(t *testing.T) {
 	bubble(t, func(t *testing.T, n *Network) {
 		p := serveLogin(n)
-		callback, prompts := person(p, 10*time.Second, time.Hour)
+		callback, prompts := person(p, 10*time.Second)
 		mustFetch(t, newClient(n, callback, withJar(n)), Header(Token(p.caveat()), Token(p.caveat()), Token(p.caveat())))
 		Equal(t, "prompts", prompts.count(), 1)
 	})

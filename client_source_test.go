@@ -97,7 +97,7 @@ func TestSlowThirdPartyHoldsNoOtherUp(t *testing.T) {
 func TestNoPromptWhileTheDischargeWorks(t *testing.T) {
 	bubble(t, func(t *testing.T, n *Network) {
 		p := serveTP(n, location, askForVisit)
-		callback, prompts := person(p, 0, time.Hour)
+		callback, prompts := person(p, 0)
 		s := Must(newClient(n, callback).TokenSource(Token(p.caveat())))
 		mustHeader(t, s)
 		steadily(t, s, 10*time.Second, 90*time.Minute)
@@ -135,7 +135,7 @@ func TestFailedRefreshBacksOff(t *testing.T) {
 func TestCallersShareAFetch(t *testing.T) {
 	bubble(t, func(t *testing.T, n *Network) {
 		p := serveTP(n, location, askForVisit)
-		callback, prompts := person(p, 10*time.Second, time.Hour)
+		callback, prompts := person(p, 10*time.Second)
 		s := Must(newClient(n, callback).TokenSource(Token(p.caveat())))
 		var wg sync.WaitGroup
 		wg.Go(func() {
@@ -159,7 +159,7 @@ func TestAbandonedFetchStopsAndLosesNoApproval(t *testing.T) {
 			requests.Add(1)
 			return h.Transport.RoundTrip(r)
 		})}
-		callback, prompts := person(p, time.Minute, time.Hour)
+		callback, prompts := person(p, time.Minute)
 		s := Must(newClient(n, callback, tp.WithHTTP(counting)).TokenSource(Token(p.caveat())))
 		_, err := s.Header(within(t, time.Second))
 		ErrorIs(t, err, context.DeadlineExceeded)

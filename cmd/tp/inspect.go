@@ -45,6 +45,7 @@ type caveatReport struct {
 
 type thirdPartyReport struct {
 	Location  string `json:"location"`
+	Ticket    []byte `json:"ticket"` // encrypted, and what an init request sends
 	Discharge string `json:"discharge"`
 }
 
@@ -90,7 +91,7 @@ func (h *header) describe(t token.Token) tokenReport {
 		}
 	}
 	for _, caveat := range t.ThirdParties {
-		r.ThirdParties = append(r.ThirdParties, thirdPartyReport{caveat.Location, h.dischargeState(caveat)})
+		r.ThirdParties = append(r.ThirdParties, thirdPartyReport{caveat.Location, caveat.Ticket, h.dischargeState(caveat)})
 	}
 	return r
 }

@@ -1,0 +1,30 @@
+package pgstore_test
+
+import (
+	"context"
+	"log"
+	"os"
+
+	"github.com/jackc/pgx/v5/pgxpool"
+
+	"github.com/macfly-go/tp"
+	"github.com/macfly-go/tp/pgstore"
+)
+
+func ExampleNew() {
+	ctx, third := context.Background(), &tp.TP{Location: "https://auth.example.com"}
+
+	pool, err := pgxpool.New(ctx, os.Getenv("DATABASE_URL"))
+	if err != nil {
+		log.Fatal(err)
+	}
+	store, err := pgstore.New(ctx, tp.PrefixMunger("/approve/"), pool, pgstore.WithTable("auth_flows"))
+	if err != nil {
+		log.Fatal(err)
+	}
+	third.Store = store
+
+	// After the server has shut down:
+	log.Println(store.Close())
+	pool.Close()
+}

@@ -1,0 +1,24 @@
+package redisstore_test
+
+import (
+	"log"
+
+	"github.com/redis/go-redis/v9"
+
+	"github.com/macfly-go/tp"
+	"github.com/macfly-go/tp/redisstore"
+)
+
+func ExampleNew() {
+	third := &tp.TP{Location: "https://auth.example.com"}
+
+	client := redis.NewClient(&redis.Options{Addr: "127.0.0.1:6379"})
+	store, err := redisstore.New(tp.PrefixMunger("/approve/"), client, redisstore.WithKeyPrefix("auth:"))
+	if err != nil {
+		log.Fatal(err)
+	}
+	third.Store = store
+
+	// After the server has shut down:
+	log.Println(store.Close(), client.Close())
+}
