@@ -215,3 +215,16 @@ func TestSourceThatCannotWork(t *testing.T) {
 	_, err = new(tp.TokenSource).Header(t.Context())
 	ErrorHas(t, err, "Client.TokenSource")
 }
+
+func TestEarlyRefreshEndsWithTheDischarge(t *testing.T) {
+	bubble(t, func(t *testing.T, n *Network) {
+		peer, caveat := newPeer(), Caveat(key, location)
+		peer.serve(n, undecided)
+		s := Must(newClient(n).TokenSource(Header(Token(caveat), Discharge(key, caveat, Window(0, time.Minute)))))
+		time.Sleep(50 * time.Second)
+		mustHeader(t, s)
+		time.Sleep(time.Hour)
+		polls := peer.times.all()
+		Equal(t, "the last poll", polls[len(polls)-1].Round(10*time.Second), time.Minute)
+	})
+}

@@ -174,3 +174,15 @@ func TestSteadyTrafficAcrossExpiries(t *testing.T) {
 		synctest.Wait()
 	})
 }
+
+func TestA401RenewsOnlyTheDischargeThatIsDue(t *testing.T) {
+	bubble(t, func(t *testing.T, n *Network) {
+		login, limiter := serveTP(n, location, atOnce(24*time.Hour)), serveTP(n, "https://b.example.test", atOnce(3*time.Second))
+		n.Handle(FirstParty, script(new(recorder[*http.Request]), func(w http.ResponseWriter, r *http.Request) {
+			time.Sleep(4 * time.Second)
+			needsDischarge(w, r)
+		}, respond(200, "")))
+		Equal(t, "status", get(apiClient(n, Token(login.caveat(), limiter.caveat())), FirstParty), 200)
+		Equal(t, "inits", []int{login.inits.count(), limiter.inits.count()}, []int{1, 2})
+	})
+}

@@ -169,3 +169,15 @@ func TestMissingConfigurationLetsNobodyIn(t *testing.T) {
 	silent := bundle.VerifierFunc(func(context.Context, bundle.Macaroon, []bundle.Macaroon) bundle.VerificationResult { return nil })
 	Equal(t, "verdict", verdictOn(t, &tp.FirstParty{Location: FirstParty, Verifier: silent}, Token()), "invalid")
 }
+
+func TestDischargeThatExpiresDuringVerification(t *testing.T) {
+	bubble(t, func(t *testing.T, _ *Network) {
+		slow := bundle.KeyResolver(func(context.Context, macaroon.Nonce) (macaroon.SigningKey, map[string][]macaroon.EncryptionKey, error) {
+			time.Sleep(2 * time.Second)
+			return SigningKey, nil, nil
+		})
+		caveat := Caveat(key, location)
+		header := Header(Token(caveat), Discharge(key, caveat, Window(0, time.Second)))
+		Equal(t, "verdict", verdictOn(t, &tp.FirstParty{Location: FirstParty, Verifier: slow}, header), "discharge")
+	})
+}
