@@ -31,7 +31,7 @@ type exchange struct {
 
 	pollURL, userURL *url.URL
 	idempotencyKey   string
-	failingSince     time.Time // zero unless the last poll met a fault
+	shownAt          time.Time // when the user was last given userURL
 
 	discharge token.Token
 	clockSkew time.Duration // of the third party, when it gave the discharge
@@ -39,6 +39,7 @@ type exchange struct {
 
 func (x *exchange) open() bool        { return x.pollURL != nil }
 func (x *exchange) interactive() bool { return x.userURL != nil }
+func (x *exchange) shown() bool       { return !x.shownAt.IsZero() }
 func (x *exchange) done() bool        { return x.discharge.Macaroon != nil }
 
 // reset forgets the flow and its result.
@@ -53,9 +54,7 @@ func (c *Client) begin(ctx context.Context, x *exchange) error {
 	}
 	body := []byte(initRequestOpen + base64.StdEncoding.EncodeToString(x.ticket) + initRequestClose)
 	for try := 1; ; try++ {
-		// A key with no value is not sent. It lets net/http repeat the request if
-		// a pooled connection turns out to be dead before any byte of an answer.
-		header := http.Header{"Content-Type": {contentJSON}, headerIdempotencyKey: nil}
+		header := http.Header{"Content-Type": {contentJSON}}
 		r, err := c.send(ctx, x.location, request{http.MethodPost, initURL(home), header, body, patience})
 		if err != nil {
 			return err
@@ -156,9 +155,11 @@ func parseDischarge(text, firstParty string, ticket []byte) (token.Token, error)
 // secrets returns what no error about x may hold, wholes before their parts.
 func (c *Client) secrets(x *exchange) []string {
 	secrets := append(c.credentials.secrets(), base64.StdEncoding.EncodeToString(x.ticket), x.idempotencyKey)
-	if x.open() {
-		_, pollSecret := cutLastSegment(x.pollURL.EscapedPath())
-		secrets = append(secrets, x.pollURL.String(), x.pollURL.EscapedPath(), x.pollURL.RawQuery, pollSecret)
+	for _, u := range []*url.URL{x.pollURL, x.userURL} {
+		if u != nil {
+			_, lastSegment := cutLastSegment(u.EscapedPath())
+			secrets = append(secrets, u.String(), u.EscapedPath(), u.RawQuery, lastSegment)
+		}
 	}
 	return secrets
 }

@@ -6,6 +6,7 @@ import (
 	"fmt"
 	"sync"
 	"sync/atomic"
+	"time"
 
 	"github.com/macfly-go/tp/internal/safetext"
 )
@@ -58,7 +59,7 @@ func (f *fetcher) obtain(ctx context.Context, x *exchange, mayPrompt func() bool
 		if err := f.person.acquire(ctx); err != nil {
 			return err
 		}
-		if f.http.Jar == nil || f.promptsDone.Load() == promptsBefore {
+		if f.http.Jar == nil || x.shown() || f.promptsDone.Load() == promptsBefore {
 			return f.promptAndRelease(ctx, x)
 		}
 		// A login has happened meanwhile, and its cookie may serve for x too.
@@ -70,11 +71,18 @@ func (f *fetcher) obtain(ctx context.Context, x *exchange, mayPrompt func() bool
 // promptAndRelease keeps the person's attention until x's flow has ended.
 func (f *fetcher) promptAndRelease(ctx context.Context, x *exchange) error {
 	defer f.person.release()
-	if err := f.showUserURL(ctx, x.userURL.String()); err != nil {
-		return fmt.Errorf("user-url callback: %w", err)
+	// A flow that is taken up again soon is probably still on the screen.
+	if time.Since(x.shownAt) >= patience {
+		if err := f.showUserURL(ctx, x.userURL.String()); err != nil {
+			return fmt.Errorf("user-url callback: %w", err)
+		}
+		x.shownAt = time.Now()
 	}
-	defer f.promptsDone.Add(1)
-	return f.await(ctx, x)
+	err := f.await(ctx, x)
+	if !x.open() {
+		f.promptsDone.Add(1)
+	}
+	return err
 }
 
 // inParallel runs step on each exchange, and joins the errors in their order.

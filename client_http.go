@@ -9,8 +9,10 @@ import (
 	"io"
 	"net"
 	"net/http"
+	"net/http/httptrace"
 	"net/url"
 	"strings"
+	"sync/atomic"
 	"time"
 	"unicode/utf8"
 
@@ -80,6 +82,9 @@ func (c *Client) send(ctx context.Context, location string, r request) (*reply, 
 	}
 	req.Header = r.header
 	c.authorize(req, home)
+	if r.method == http.MethodPost {
+		req = c.surviveStaleConnection(req)
+	}
 
 	var refused error
 	client := *c.http
@@ -99,6 +104,29 @@ func (c *Client) send(ctx context.Context, location string, r request) (*reply, 
 		req = resp.Request
 	}
 	return readReply(resp, req.URL)
+}
+
+// surviveStaleConnection lets net/http repeat a POST when a pooled connection
+// dies before any byte of an answer. That looks the same as a handler that acted
+// and then crashed, so the repeat must not go round the whole pool: it gets a new
+// connection, whose failure is final.
+func (c *Client) surviveStaleConnection(req *http.Request) *http.Request {
+	var answered atomic.Bool
+	req = req.WithContext(httptrace.WithClientTrace(req.Context(), &httptrace.ClientTrace{
+		GotFirstResponseByte: func() { answered.Store(true) },
+	}))
+	req.Header[headerIdempotencyKey] = nil // marks it as repeatable, and is not sent
+	getBody, tries := req.GetBody, 1
+	req.GetBody = func() (io.ReadCloser, error) {
+		if !answered.Swap(false) { // or else this is for a redirect
+			if tries++; tries > maxInitTries {
+				return nil, errors.New("the connection was dropped before an answer")
+			}
+			c.http.CloseIdleConnections()
+		}
+		return getBody()
+	}
+	return req
 }
 
 func (c *Client) redirect(next *http.Request, via []*http.Request, home *url.URL) error {

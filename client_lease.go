@@ -21,14 +21,13 @@ const (
 type lease struct {
 	neededUntil time.Time
 	usableUntil time.Time
-	renewAt     time.Time // no renewal starts earlier, unless the lease is doubted
-	doubted     bool      // the first party has turned the discharge down
+	renewAt     time.Time // no renewal starts earlier, except after a 401
 
 	failurePause time.Duration
 	err          error // why there is no usable discharge
 
 	renewal  *renewal // in progress, or nil
-	exchange exchange // the renewal's own; left open if every caller gave up
+	exchange exchange // the renewal's own; left open for the next if a decision may still come
 }
 
 func newLease(n *need, now time.Time) *lease {
@@ -40,7 +39,7 @@ func newLease(n *need, now time.Time) *lease {
 	return l
 }
 
-func (l *lease) usable(now time.Time) bool { return !l.doubted && now.Before(l.usableUntil) }
+func (l *lease) usable(now time.Time) bool { return now.Before(l.usableUntil) }
 
 // schedule plans to renew in the last third of a lifetime that ends at expiry.
 func (l *lease) schedule(expiry time.Time, lifetime time.Duration) {
@@ -58,15 +57,16 @@ func (l *lease) renewed(d token.Token, skew time.Duration, now time.Time) {
 	lifetime = max(lifetime, minUse)
 	// Round drops the monotonic reading, which stands still while a laptop sleeps.
 	l.schedule(now.Round(0).Add(lifetime), lifetime)
-	l.doubted, l.failurePause, l.err = false, 0, nil
+	l.failurePause, l.err = 0, nil
 }
 
 // failed plans the next try, and returns the error that callers should see.
 func (l *lease) failed(err error, now time.Time) error {
-	l.doubted = false
 	if l.usable(now) {
 		left := l.usableUntil.Sub(now)
-		l.renewAt = earliest(now.Add(max(min(left/2, maxRenewalMargin), minRenewalPause)), l.usableUntil)
+		if retry := now.Add(max(left/2, minRenewalPause)); !now.Before(l.renewAt) {
+			l.renewAt = earliest(retry, l.usableUntil)
+		}
 		return nil
 	}
 	l.err, l.renewAt = err, now.Add(l.failurePause) // the first retry has no pause

@@ -83,7 +83,7 @@ func WithPollingBackoff(nextBackoff func(lastBO time.Duration) (nextBO time.Dura
 // WithUserURLCallback sets how the user gets to a third party's page, by opening
 // or printing the absolute http or https URL. The callback need not wait for the
 // visit. Within one fetch, or one [TokenSource], it is called again only after
-// the previous page's flow has ended.
+// the previous page's flow has ended or its callers have given up.
 func WithUserURLCallback(cb func(ctx context.Context, url string) error) ClientOption {
 	return func(c *Client) { c.showUserURL = cb }
 }

@@ -11,7 +11,7 @@ import (
 // A Pending is a fetch that can be carried from one request to the next, for
 // web clients, which cannot wait in a callback. [Client.Start] makes one.
 //
-// Its serialized form is a secret: it holds the header's tokens and the URLs
+// Its JSON is a secret: it holds the header's tokens and the URLs
 // that collect their discharges, though none of the client's credentials or
 // cookies. Keep it on the server, tied to the user's session. A Pending is not
 // safe for concurrent use.
@@ -19,7 +19,7 @@ type Pending struct {
 	batch *batch // behind a pointer, so that printing a Pending shows no secret
 }
 
-var errEmptyPending = errors.New("tp: the Pending came from neither Start nor UnmarshalBinary")
+var errEmptyPending = errors.New("tp: the Pending came from neither Start nor UnmarshalJSON")
 
 // Start asks for the discharges that the header lacks, as
 // [Client.FetchDischargeTokens] does, but waits for no decision and calls no
@@ -42,9 +42,9 @@ func (c *Client) Start(ctx context.Context, tokenHeader string) (*Pending, error
 // that meets a timeout or an outage stays pending, and can be resumed.
 func (c *Client) Resume(ctx context.Context, p *Pending) error { return c.advance(ctx, p, true) }
 
-// Check is [Client.Resume] without the waiting: it asks once about each flow.
-// A passing fault is no error, and leaves the flow pending.
-func (c *Client) Check(ctx context.Context, p *Pending) error { return c.advance(ctx, p, false) }
+// Poll is [Client.Resume] without the waiting: it asks once about each flow. A
+// flow whose third party cannot be reached stays pending, and is no error.
+func (c *Client) Poll(ctx context.Context, p *Pending) error { return c.advance(ctx, p, false) }
 
 func (c *Client) advance(ctx context.Context, p *Pending, wait bool) error {
 	switch {
@@ -61,14 +61,14 @@ func (c *Client) advance(ctx context.Context, p *Pending, wait bool) error {
 		if wait && (len(visits) <= 1 || x == visits[0]) {
 			return c.await(ctx, x)
 		}
-		_, _, err := c.poll(ctx, x, 0, hungAfter)
+		_, _, err := c.pollOnce(ctx, x, 0, hungAfter)
 		return err
 	})
 
 	// After a visit, its cookie may serve for the flows that still wait for one.
-	if waiting := p.where((*exchange).interactive); c.http.Jar != nil && len(waiting) < len(visits) {
+	if c.http.Jar != nil && len(visits) > 0 && !visits[0].open() {
 		f := c.newFetcher()
-		_ = inParallel(waiting, func(x *exchange) error {
+		_ = inParallel(p.where((*exchange).interactive), func(x *exchange) error {
 			retry := exchange{location: x.location, ticket: x.ticket}
 			if f.start(ctx, &retry) == nil { // otherwise the flow in hand still stands
 				*x = retry
@@ -91,7 +91,9 @@ func (p *Pending) where(keep func(*exchange) bool) []*exchange {
 
 // Done reports whether no flow is left to wait for. Unless a call returned an
 // error on the way, [Pending.Header] is then complete.
-func (p *Pending) Done() bool { return len(p.where((*exchange).open)) == 0 }
+func (p *Pending) Done() bool {
+	return p != nil && p.batch != nil && len(p.where((*exchange).open)) == 0
+}
 
 // Header returns the header with the discharges obtained so far.
 func (p *Pending) Header() string {

@@ -4,7 +4,7 @@ import (
 	"encoding/json"
 	"errors"
 	"fmt"
-	"time"
+	"log/slog"
 
 	"github.com/macfly-go/tp/internal/origin"
 	"github.com/macfly-go/tp/internal/token"
@@ -22,26 +22,25 @@ type pendingState struct {
 }
 
 type pendingFlow struct {
-	Location       string    `json:"location"`
-	Ticket         []byte    `json:"ticket"`
-	Discharge      string    `json:"discharge,omitempty"`
-	PollURL        string    `json:"poll_url,omitempty"`
-	UserURL        string    `json:"user_url,omitempty"`
-	IdempotencyKey string    `json:"idempotency_key,omitempty"`
-	FailingSince   time.Time `json:"failing_since,omitzero"`
+	Location       string `json:"location"`
+	Ticket         []byte `json:"ticket"`
+	Discharge      string `json:"discharge,omitempty"`
+	PollURL        string `json:"poll_url,omitempty"`
+	UserURL        string `json:"user_url,omitempty"`
+	IdempotencyKey string `json:"idempotency_key,omitempty"`
 }
 
-// MarshalBinary returns p in a versioned form, which is a secret.
-func (p *Pending) MarshalBinary() ([]byte, error) {
-	if p == nil || p.batch == nil {
-		return nil, errEmptyPending
+// LogValue keeps log/slog from writing p's JSON.
+func (Pending) LogValue() slog.Value { return slog.StringValue("tp.Pending") }
+
+// MarshalJSON returns p in a versioned form, which is a secret.
+func (p Pending) MarshalJSON() ([]byte, error) {
+	if p.batch == nil {
+		return []byte("null"), nil
 	}
 	state := pendingState{Version: pendingVersion, FirstParty: p.batch.firstParty, Header: p.batch.header.String()}
 	for _, x := range p.where(func(x *exchange) bool { return x.open() || x.done() }) {
-		f := pendingFlow{
-			Location: x.location, Ticket: x.ticket, Discharge: x.discharge.Text,
-			IdempotencyKey: x.idempotencyKey, FailingSince: x.failingSince.UTC(),
-		}
+		f := pendingFlow{Location: x.location, Ticket: x.ticket, Discharge: x.discharge.Text, IdempotencyKey: x.idempotencyKey}
 		if x.open() {
 			f.PollURL = x.pollURL.String()
 		}
@@ -53,9 +52,12 @@ func (p *Pending) MarshalBinary() ([]byte, error) {
 	return json.Marshal(state)
 }
 
-// UnmarshalBinary restores what [Pending.MarshalBinary] returned, in this or an
+// UnmarshalJSON restores what [Pending.MarshalJSON] returned, in this or an
 // earlier release. After an error p is unchanged.
-func (p *Pending) UnmarshalBinary(data []byte) error {
+func (p *Pending) UnmarshalJSON(data []byte) error {
+	if string(data) == "null" {
+		return nil
+	}
 	b, err := decodePending(data)
 	if err != nil {
 		return fmt.Errorf("tp: pending state: %w", err)
@@ -71,7 +73,7 @@ func decodePending(data []byte) (*batch, error) {
 		return nil, fmt.Errorf("it has version %d, and this release reads version %d", state.Version, pendingVersion)
 	}
 	if err != nil || state.Version == 0 { // the decoder's errors may quote the input
-		return nil, errors.New("it is cut short, or did not come from MarshalBinary")
+		return nil, errors.New("it is cut short, or did not come from MarshalJSON")
 	}
 	b := &batch{firstParty: state.FirstParty}
 	if b.header, err = token.Parse(state.Header); err != nil {
@@ -98,7 +100,7 @@ func (f pendingFlow) exchange(firstParty string) (x *exchange, err error) {
 	if err != nil {
 		return nil, fmt.Errorf("its location is %w", err)
 	}
-	x.idempotencyKey, x.failingSince = f.IdempotencyKey, f.FailingSince
+	x.idempotencyKey = f.IdempotencyKey
 	if x.pollURL, err = resolve(home, "poll_url", f.PollURL); err == nil && f.UserURL != "" {
 		x.userURL, err = resolve(home, "user_url", f.UserURL)
 	}

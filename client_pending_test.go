@@ -2,7 +2,9 @@ package tp_test
 
 import (
 	"context"
+	"encoding/json"
 	"fmt"
+	"log/slog"
 	"net/http"
 	"os"
 	"strings"
@@ -16,9 +18,13 @@ import (
 // carry takes a Pending to another replica.
 func carry(t *testing.T, p *tp.Pending) *tp.Pending {
 	t.Helper()
-	carried := new(tp.Pending)
-	NoError(t, carried.UnmarshalBinary(Must(p.MarshalBinary())))
-	return carried
+	var session struct{ Pending, Unused tp.Pending }
+	session.Pending = *p
+	stored := Must(json.Marshal(session))
+	session.Pending = tp.Pending{}
+	NoError(t, json.Unmarshal(stored, &session))
+	Equal(t, "an empty Pending is done", session.Unused.Done(), false)
+	return &session.Pending
 }
 
 func nextPage(t *testing.T, p *tp.Pending) string {
@@ -40,16 +46,19 @@ func TestWebClientRoundTrip(t *testing.T) {
 
 		p, err := replica().Start(t.Context(), Header(Token(first, second, third)))
 		NoError(t, err)
-		Lacks(t, string(Must(p.MarshalBinary())), "CREDENTIAL")
-		Lacks(t, fmt.Sprintf("%v %+v %#v", p, p, *p), "fm2_", "poll")
+		Lacks(t, string(Must(p.MarshalJSON())), "CREDENTIAL")
+		var logged strings.Builder
+		slog.New(slog.NewJSONHandler(&logged, nil)).Info("", "pending", p)
+		source := Must(replica().TokenSource(p.Header()))
+		Lacks(t, fmt.Sprintf("%s %+v %#v %+v %+v", &logged, p, *p, replica(), source), "fm2_", "poll", "CREDENTIAL")
 		page, _ := p.UserURL("https://app.example.test/back?a=b&c")
 		Equal(t, "page", page, nextPage(t, p)+"?return_to=https%3A%2F%2Fapp.example.test%2Fback%3Fa%3Db%26c")
 
 		p = carry(t, p)
-		NoError(t, replica().Check(t.Context(), p))
+		NoError(t, replica().Poll(t.Context(), p))
 		Equal(t, "done before the visit", p.Done(), false)
 		NoError(t, login.approve(page))
-		NoError(t, replica().Check(t.Context(), p))
+		NoError(t, replica().Poll(t.Context(), p))
 		_, more := p.UserURL("")
 		Equal(t, "done or more to visit", p.Done() || more, false)
 		Equal(t, "time spent checking", time.Since(start), 0)
@@ -87,15 +96,17 @@ func TestPendingOutlastsFaultsButNotARefusal(t *testing.T) {
 		peer, c := newPeer(), newClient(n)
 		peer.serve(n, until(time.Hour, respond(502, ""), respond(200, `{"error":"no"}`)))
 		p := Must(c.Start(t.Context(), peer.token))
-		NoError(t, c.Check(t.Context(), p))
+		NoError(t, c.Poll(t.Context(), p))
 		ErrorIs(t, c.Resume(within(t, time.Second), p), context.DeadlineExceeded)
 		time.Sleep(2 * time.Minute)
 		p = carry(t, p)
-		ErrorHas(t, c.Check(t.Context(), p), "polls have failed")
+		start := time.Now()
+		ErrorHas(t, c.Resume(t.Context(), p), "polls have failed")
+		Equal(t, "minutes of patience", int(time.Since(start)/time.Minute), 2)
 		Equal(t, "done after faults", p.Done(), false)
 
 		time.Sleep(time.Hour)
-		Equal(t, "refusal", refusalOf(t, c.Check(t.Context(), p)).Msg, "no")
+		Equal(t, "refusal", refusalOf(t, c.Poll(t.Context(), p)).Msg, "no")
 		Equal(t, "done after a refusal", p.Done(), true)
 		Equal(t, "header", p.Header(), peer.token)
 	})
@@ -116,8 +127,8 @@ func TestResumingAnOldCopyGetsTheSameDischarge(t *testing.T) {
 func TestPendingVersion1(t *testing.T) {
 	stored := strings.TrimSpace(string(Must(os.ReadFile("testdata/pending-v1.json"))))
 	var p tp.Pending
-	NoError(t, p.UnmarshalBinary([]byte(stored)))
-	Equal(t, "written again", string(Must(p.MarshalBinary())), stored)
+	NoError(t, p.UnmarshalJSON([]byte(stored)))
+	Equal(t, "written again", string(Must(p.MarshalJSON())), stored)
 	page, _ := p.UserURL("/new")
 	Equal(t, "page", page, location+"/user/U?b=%2f&a&return_to=%2Fnew#top")
 
@@ -130,13 +141,25 @@ func TestPendingVersion1(t *testing.T) {
 		"truncated":     strings.Replace(stored, "fo1_x", hugeLengthToken, 1),
 		"its discharge": strings.Replace(stored, `"poll_url"`, `"discharge":"fm2_","poll_url"`, 1),
 	} {
-		ErrorHas(t, p.UnmarshalBinary([]byte(data)), says)
+		ErrorHas(t, p.UnmarshalJSON([]byte(data)), says)
 	}
-	Equal(t, "after errors", string(Must(p.MarshalBinary())), stored)
+	Equal(t, "after errors", string(Must(p.MarshalJSON())), stored)
 
 	n := NewNetwork(t)
 	n.Handle(location, func(http.ResponseWriter, *http.Request) { t.Error("a stored poll URL got round the allow list") })
-	ErrorHas(t, tp.NewClient("https://other.example.test").Check(t.Context(), &p), "another first party")
-	ErrorHas(t, newClient(n, tp.WithAllowedThirdParties()).Check(t.Context(), &p), "allowed third parties")
+	ErrorHas(t, tp.NewClient("https://other.example.test").Poll(t.Context(), &p), "another first party")
+	ErrorHas(t, newClient(n, tp.WithAllowedThirdParties()).Poll(t.Context(), &p), "allowed third parties")
 	ErrorHas(t, newClient(n).Resume(t.Context(), new(tp.Pending)), "neither Start")
+}
+
+func TestThePageOnScreenIsNotRestarted(t *testing.T) {
+	bubble(t, func(t *testing.T, n *Network) {
+		login, c := serveTP(n, location, askForVisit), newClient(n, withJar(n))
+		n.Handle("https://gone.example.test", script(new(recorder[*http.Request]),
+			respond(201, `{"user_interactive":{"user_url":"u","poll_url":"p"}}`), respond(404, "")))
+		p := Must(c.Start(t.Context(), Token(login.caveat(), Caveat(key, "https://gone.example.test"))))
+		page := nextPage(t, p)
+		ErrorHas(t, c.Poll(t.Context(), p), "gone.example.test")
+		Equal(t, "page", nextPage(t, p), page)
+	})
 }

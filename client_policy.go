@@ -23,7 +23,10 @@ func (a allowList) checkLocation(location string) (*url.URL, error) {
 	if err != nil {
 		return nil, fmt.Errorf("the location is %w", err)
 	}
-	same := func(listed *url.URL) bool { return origin.Within(u, listed) && origin.Within(listed, u) }
+	same := func(listed *url.URL) bool {
+		return origin.Within(u, listed) && origin.Within(listed, u) &&
+			u.RawQuery == listed.RawQuery && u.User.String() == listed.User.String()
+	}
 	if a.enforced && !slices.ContainsFunc(a.locations, same) {
 		return nil, errors.New("not among the allowed third parties")
 	}
@@ -54,7 +57,8 @@ func checkLink(from, target *url.URL) error {
 }
 
 // credentials are in the order given. Of two equal matches, the later wins.
-type credentials []credential
+// They are pointers, so that printing a Client shows none.
+type credentials []*credential
 
 type credential struct {
 	scope *url.URL // with no scheme for a bare host name
@@ -79,7 +83,7 @@ func (cs *credentials) add(location, value string) error {
 	case strings.ContainsFunc(value, unicode.IsControl):
 		return errors.New("the credential has a control character")
 	}
-	*cs = append(*cs, credential{scope, value})
+	*cs = append(*cs, &credential{scope, value})
 	return nil
 }
 

@@ -110,6 +110,8 @@ func TestAllowedThirdParties(t *testing.T) {
 		"a longer path":  {allowed + "/more", nil, "/more"},
 		"dot segments":   {allowed + "/../admin", nil, "/admin"},
 		"user-info":      {allowed[:len(location)] + "@inner.example.test/auth", nil, "inner.example.test"},
+		"a query":        {allowed + "?as=admin", nil, allowed},
+		"a password":     {"https://a:b@tp.example.test/auth", nil, allowed},
 		"poll URL":       {allowed, respond(201, `{"poll_url":"`+inner+`/p"}`), inner},
 		"poll path":      {allowed, respond(201, `{"poll_url":"/auth/%2e%2e/admin"}`), location},
 		"redirect":       {allowed, respond(307, "", "Location", inner), inner},

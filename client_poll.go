@@ -37,59 +37,59 @@ func (c *Client) await(ctx context.Context, x *exchange) error {
 	left := timeLeft(ctx)
 	lastPoll := time.Now().Add(left - min(left/10, lastPollLead))
 	var backoff time.Duration
-	for {
+	var failingSince time.Time
+	for wanted := usualHold; ; {
 		started := time.Now()
 		untilLast := lastPoll.Sub(started)
-		hold := c.holdFor(x, untilLast)
+		hold := c.fitHold(wanted, untilLast)
 		timeout := hold + hungAfter
 		if untilLast > time.Second { // a hung poll must not crowd out the last one
 			timeout = min(timeout, untilLast)
 		}
-		retryAfter, fault, err := c.poll(ctx, x, hold, timeout)
-		if err != nil || x.done() {
+		retryAfter, fault, err := c.pollOnce(ctx, x, hold, timeout)
+		switch {
+		case err != nil || x.done():
 			return err
+		case fault == nil:
+			failingSince, wanted = time.Time{}, usualHold
+		case failingSince.IsZero():
+			failingSince, wanted = time.Now(), holdAfterFault
+		case time.Since(failingSince) >= patience:
+			return fmt.Errorf("polls have failed for %v: %w", patience, fault)
 		}
 
 		backoff = c.backoff(backoff)
-		pause := max(backoff-time.Since(started), retryAfter)
-		if untilLast > 0 {
-			pause = min(pause, time.Until(lastPoll))
-		} else {
-			pause = math.MaxInt64 // that was the last poll
-		}
-		if fault != nil && untilLast > 0 && pause > patience {
+		pause := min(max(backoff-time.Since(started), retryAfter), time.Until(lastPoll))
+		if fault != nil && min(pause, retryAfter) > patience {
 			return fault
 		}
-		if err := sleep(ctx, pause); err != nil {
-			if fault != nil {
-				// Not wrapped: a passing 502 is no refusal.
-				return fmt.Errorf("%w; the last poll failed: %s", err, fault.Error())
-			}
+		if untilLast <= 0 {
+			pause = math.MaxInt64 // that was the last poll
+		}
+		if err := sleep(ctx, pause); err != nil && fault != nil {
+			// Not wrapped: a passing 502 is no refusal.
+			return fmt.Errorf("%w; the last poll failed: %s", err, fault.Error())
+		} else if err != nil {
 			return fmt.Errorf("no decision yet: %w", err)
 		}
 	}
 }
 
-// holdFor returns how long to ask for a poll to be held, in whole seconds, such
-// that the answer comes within limit and before the HTTP client's own timeouts.
-func (c *Client) holdFor(x *exchange, limit time.Duration) time.Duration {
+// fitHold shortens a hold to whole seconds, such that the answer comes within
+// limit and before the HTTP client's own timeouts.
+func (c *Client) fitHold(hold, limit time.Duration) time.Duration {
 	if c.http.Timeout > 0 {
 		limit = min(limit, c.http.Timeout)
 	}
 	if t, ok := c.http.Transport.(*http.Transport); ok && t.ResponseHeaderTimeout > 0 {
 		limit = min(limit, t.ResponseHeaderTimeout)
 	}
-	hold := usualHold
-	if !x.failingSince.IsZero() {
-		hold = holdAfterFault
-	}
 	return max(min(hold, limit-min(limit/10, time.Second)), 0).Truncate(time.Second)
 }
 
-// poll asks once for the result of an open exchange. A fault is a failure to
-// bear with; it becomes err when faults have outlasted patience. The exchange
-// stays open unless the third party has given its last word.
-func (c *Client) poll(ctx context.Context, x *exchange, hold, timeout time.Duration) (retryAfter time.Duration, fault, err error) {
+// pollOnce asks for the result of an open exchange. A fault is a failure that
+// may pass. The exchange stays open unless the third party has given its last word.
+func (c *Client) pollOnce(ctx context.Context, x *exchange, hold, timeout time.Duration) (retryAfter time.Duration, fault, err error) {
 	header := http.Header{headerIdempotencyKey: {x.idempotencyKey}}
 	if hold > 0 {
 		header.Set(headerPrefer, "wait="+strconv.Itoa(int(hold/time.Second)))
@@ -99,28 +99,16 @@ func (c *Client) poll(ctx context.Context, x *exchange, hold, timeout time.Durat
 	case err != nil && ctx.Err() != nil:
 		return 0, nil, fmt.Errorf("no decision yet: %w", ctx.Err())
 	case errors.As(err, new(networkError)):
-		fault = safetext.Error(err, c.secrets(x)...)
+		return 0, safetext.Error(err, c.secrets(x)...), nil
 	case err != nil:
-		err = safetext.Error(err, c.secrets(x)...)
-		x.reset()
-		return 0, nil, err
-	case r.status == http.StatusAccepted:
-		x.failingSince = time.Time{}
-		retryAfter, _ = r.retryAfter()
-		return retryAfter, nil, nil
+		defer x.reset()
+		return 0, nil, safetext.Error(err, c.secrets(x)...)
 	case r.status == http.StatusRequestTimeout, r.status == http.StatusTooManyRequests, r.status/100 == 5:
-		retryAfter, _ = r.retryAfter()
 		fault = r.refusal(c.secrets(x))
-	default:
+	case r.status != http.StatusAccepted:
 		return 0, nil, c.conclude(x, r)
 	}
-
-	if x.failingSince.IsZero() {
-		x.failingSince = time.Now()
-	}
-	if time.Since(x.failingSince) >= patience {
-		return 0, nil, fmt.Errorf("polls have failed for %v: %w", patience, fault)
-	}
+	retryAfter, _ = r.retryAfter()
 	return retryAfter, fault, nil
 }
 

@@ -224,3 +224,33 @@ func TestWhenInitIsRepeated(t *testing.T) {
 		})
 	}
 }
+
+func TestInitThatCrashesDoesNotGoRoundThePool(t *testing.T) {
+	for name, c := range map[string]struct {
+		wrap  func(http.RoundTripper) http.RoundTripper
+		tries int
+	}{
+		"a transport that can close its pool": {func(t http.RoundTripper) http.RoundTripper { return t }, 2},
+		"one that cannot":                     {func(t http.RoundTripper) http.RoundTripper { return roundTripFunc(t.RoundTrip) }, 3},
+	} {
+		subtest(t, name, func(t *testing.T, n *Network) {
+			var crashes recorder[*http.Request]
+			n.Handle(location, until(time.Second, func(w http.ResponseWriter, r *http.Request) {
+				time.Sleep(time.Second)
+				respond(403, "")(w, r)
+			}, script(&crashes, drop)))
+			h := n.Client()
+			h.Transport.(*http.Transport).MaxIdleConnsPerHost = 16
+			h.Transport = c.wrap(h.Transport)
+			var warmUp []string
+			for range 16 {
+				warmUp = append(warmUp, Token(Caveat(key, location)))
+			}
+			for _, header := range []string{Header(warmUp...), warmUp[0]} {
+				_, err := newClient(n, tp.WithHTTP(h)).FetchDischargeTokens(t.Context(), header)
+				ErrorHas(t, err, location)
+			}
+			Equal(t, "tries", crashes.count(), c.tries)
+		})
+	}
+}

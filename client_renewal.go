@@ -7,11 +7,12 @@ import (
 	"time"
 )
 
-// A renewal is one fetch for a lease. It runs while the old discharge is usable
-// or a caller is waiting.
+// A renewal is one fetch for a lease. It runs while a caller is waiting or, if
+// it is an early one, while the old discharge is usable.
 type renewal struct {
 	cancel  context.CancelFunc
 	waiters int
+	urgent  bool // a caller has needed it, so it may prompt
 	done    chan struct{}
 
 	// Set before done is closed. With neither, the waiters look again.
@@ -19,7 +20,17 @@ type renewal struct {
 	err      error
 }
 
-// wait waits for the renewals that review joined, then leaves them.
+// join makes the caller, who holds mu, a waiter for the lease's renewal.
+func (s *TokenSource) join(ctx context.Context, l *lease) *renewal {
+	if l.renewal == nil {
+		s.renew(ctx, l)
+	}
+	l.renewal.waiters++
+	l.renewal.urgent = true
+	return l.renewal
+}
+
+// wait waits for the renewals that the caller has joined, then leaves them.
 func (s *TokenSource) wait(ctx context.Context, renewals []*renewal) error {
 	defer s.leave(renewals...)
 	var errs []error
@@ -50,37 +61,46 @@ func (s *TokenSource) renew(ctx context.Context, l *lease) {
 	r := &renewal{cancel: cancel, done: make(chan struct{})}
 	l.renewal = r
 	stopTimer := func() bool { return false }
-	if l.usable(time.Now()) {
+	if now := time.Now(); l.usable(now) && !now.Before(l.renewAt) {
 		r.waiters++ // the old discharge counts as one, until it expires
-		stopTimer = time.AfterFunc(time.Until(l.usableUntil), func() { s.leave(r) }).Stop
+		stopTimer = time.AfterFunc(l.usableUntil.Sub(now), func() { s.leave(r) }).Stop
 	}
+	oldExpiry := l.usableUntil
 	go func() {
 		defer close(r.done)
 		defer cancel()
 		defer stopTimer()
-		err := s.fetch(ctx, l)
-		s.settle(l, err, ctx.Err() != nil)
-		if r.obtained {
+		x := &l.exchange
+		err := s.fetch(ctx, x, r)
+		// A discharge that is not valid yet must not displace one that is.
+		if start := x.discharge.NotBefore; start.Before(oldExpiry) && time.Now().Before(start) && !s.isUrgent(r) {
+			_ = sleep(ctx, time.Until(start))
+		}
+		if s.settle(l, err, ctx.Err() != nil); r.obtained {
 			s.notify()
 		}
 	}()
 }
 
-func (s *TokenSource) fetch(ctx context.Context, l *lease) error {
-	x := &l.exchange
+func (s *TokenSource) isUrgent(r *renewal) bool {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	return r.urgent
+}
+
+func (s *TokenSource) fetch(ctx context.Context, x *exchange, r *renewal) error {
 	if x.open() {
-		// Its callers gave up, but a person may have approved it since. If it was
-		// refused or has expired instead, it is no longer open, and begins again.
-		_, _, _ = s.fetcher.poll(ctx, x, 0, hungAfter)
-		if x.done() {
+		// The last renewal gave up, but a person may have approved since. If the
+		// flow is over, or its discharge has expired unread, another begins.
+		_, _, _ = s.fetcher.pollOnce(ctx, x, 0, hungAfter)
+		if x.done() && !x.discharge.Expired(time.Now().Add(x.clockSkew)) {
 			return nil
 		}
+		if !x.open() {
+			x.reset()
+		}
 	}
-	return x.blame(s.fetcher.obtain(ctx, x, func() bool {
-		s.mu.Lock()
-		defer s.mu.Unlock()
-		return !l.usable(time.Now())
-	}))
+	return x.blame(s.fetcher.obtain(ctx, x, func() bool { return s.isUrgent(r) }))
 }
 
 // settle ends a lease's renewal with the result of its fetch.
@@ -92,17 +112,19 @@ func (s *TokenSource) settle(l *lease, err error, abandoned bool) {
 	s.fresh.Store(nil)
 	switch {
 	case err == nil:
-		s.header = s.header.With(s.fetcher.firstParty, x.discharge)
+		s.header = new(s.header.With(s.fetcher.firstParty, x.discharge))
 		l.renewed(x.discharge, x.clockSkew, time.Now())
 		r.obtained = true
 	case abandoned:
-		return // the next renewal takes the flow up
+		return
 	case errors.Is(err, errPromptWithheld):
 		l.renewAt = l.usableUntil
 	default:
 		r.err = l.failed(err, time.Now())
 	}
-	x.reset()
+	if !x.open() || x.interactive() && !x.shown() { // nobody can still decide it
+		x.reset()
+	}
 }
 
 func (s *TokenSource) notify() {
@@ -111,11 +133,8 @@ func (s *TokenSource) notify() {
 	}
 	s.notifying <- struct{}{}
 	defer s.notifying.release()
-	s.mu.Lock()
-	header := s.header.String()
-	s.mu.Unlock()
-	if header != s.notified {
+	if header := s.current(); header != s.notified {
 		s.notified = header
-		s.OnRefresh(header)
+		s.OnRefresh(header.String())
 	}
 }

@@ -28,12 +28,12 @@ type TokenSource struct {
 	fetcher   *fetcher
 	expires   time.Time // when the last permission token does
 	notifying semaphore
-	notified  string
+	notified  *token.Header
 
 	fresh atomic.Pointer[freshHeader]
 
 	mu         sync.Mutex
-	header     token.Header
+	header     *token.Header // replaced, never changed; a pointer, so that printing a source shows no token
 	leases     []*lease
 	nextDoubt  time.Time
 	doubtPause time.Duration
@@ -51,7 +51,7 @@ func (c *Client) TokenSource(tokenHeader string) (*TokenSource, error) {
 	if err != nil {
 		return nil, err
 	}
-	s := &TokenSource{fetcher: c.newFetcher(), expires: token.Never, notifying: make(semaphore, 1), header: b.header}
+	s := &TokenSource{fetcher: c.newFetcher(), expires: token.Never, notifying: make(semaphore, 1), header: &b.header}
 	if permissions, _ := b.header.Classify(c.firstParty); len(permissions) > 0 {
 		s.expires = token.Longest(permissions).NotAfter
 	}
@@ -70,7 +70,8 @@ func (c *Client) TokenSource(tokenHeader string) (*TokenSource, error) {
 // Callers share that fetch, which ends when the last of them gives up. After two
 // failures in a row, calls repeat the error during a pause of up to a minute.
 //
-// If every permission token has expired, the error is [ErrTokenExpired].
+// After a failed fetch, the header beside the error has what was obtained. If
+// every permission token has expired, the error is [ErrTokenExpired].
 func (s *TokenSource) Header(ctx context.Context) (string, error) {
 	if fresh := s.fresh.Load(); fresh != nil && time.Now().Before(fresh.until) {
 		return fresh.text, nil
@@ -79,11 +80,11 @@ func (s *TokenSource) Header(ctx context.Context) (string, error) {
 	// round; a third could go on prompting for ever.
 	for rounds := 0; ; {
 		header, renewals, err := s.review(ctx, rounds < 2)
-		if err != nil || len(renewals) == 0 {
+		if len(renewals) == 0 {
 			return header, err
 		}
 		if err := s.wait(ctx, renewals); err != nil {
-			return "", err
+			return s.current().String(), err
 		}
 		if !slices.ContainsFunc(renewals, func(r *renewal) bool { return !r.obtained }) {
 			rounds++
@@ -111,29 +112,31 @@ func (s *TokenSource) review(ctx context.Context, mayWait bool) (header string, 
 		case l.usable(now):
 			until = earliest(until, s.renewIfDue(ctx, l, now))
 		case l.renewal == nil && l.err != nil && now.Before(l.renewAt):
-			return "", nil, l.err
+			err = errors.Join(err, l.err)
 		default:
 			lacking = append(lacking, l)
 		}
 	}
-	if len(lacking) == 0 || !mayWait {
-		header = s.header.String()
-		if len(lacking) == 0 {
-			s.fresh.Store(&freshHeader{header, until})
-		}
-		return header, nil, nil
-	}
-	if err := ctx.Err(); err != nil {
-		return "", nil, fmt.Errorf("tp: waiting for a discharge: %w", err)
+	switch {
+	case len(lacking) == 0 && err == nil:
+		fresh := &freshHeader{s.header.String(), until}
+		s.fresh.Store(fresh)
+		return fresh.text, nil, nil
+	case len(lacking) == 0 || !mayWait:
+		return s.header.String(), nil, err
+	case ctx.Err() != nil:
+		return s.header.String(), nil, fmt.Errorf("tp: waiting for a discharge: %w", ctx.Err())
 	}
 	for _, l := range lacking {
-		if l.renewal == nil {
-			s.renew(ctx, l)
-		}
-		l.renewal.waiters++
-		joined = append(joined, l.renewal)
+		joined = append(joined, s.join(ctx, l))
 	}
 	return "", joined, nil
+}
+
+func (s *TokenSource) current() *token.Header {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	return s.header
 }
 
 var errZeroTokenSource = errors.New("tp: the TokenSource was not made by Client.TokenSource")
@@ -150,26 +153,32 @@ func (s *TokenSource) renewIfDue(ctx context.Context, l *lease, now time.Time) t
 	return l.usableUntil
 }
 
-// doubt notes that the first party wants a new discharge for a header, so that
-// the next call of Header fetches. Until trust is called, it does so ever more
-// rarely: discharges are evidently not the cure.
-func (s *TokenSource) doubt(header string) {
+// doubt joins the renewals that answer a first party's wish for a new discharge
+// in a header. Other callers still get that header meanwhile. Until trust is
+// called, it starts renewals ever more rarely: they are evidently not the cure.
+func (s *TokenSource) doubt(ctx context.Context, header string) (joined []*renewal) {
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	now := time.Now()
-	if now.Before(s.nextDoubt) || header != s.header.String() {
-		return
+	if header != s.header.String() {
+		return nil
 	}
-	s.doubtPause = min(max(2*s.doubtPause, minDoubtPause), maxDoubtPause)
-	s.nextDoubt = now.Add(s.doubtPause)
-	s.fresh.Store(nil)
-
-	// If some discharges are near their end, it is one of those.
-	due := func(l *lease) bool { return !now.Before(l.renewAt) && !now.After(l.neededUntil) }
-	anyDue := slices.ContainsFunc(s.leases, due)
-	for _, l := range s.leases {
-		l.doubted = l.doubted || !anyDue || due(l)
+	needed := slices.DeleteFunc(slices.Clone(s.leases), func(l *lease) bool { return now.After(l.neededUntil) })
+	due := func(l *lease) bool { return !now.Before(l.renewAt) }
+	suspect := func(l *lease) bool { return l.renewal != nil && l.renewal.urgent }
+	if !now.Before(s.nextDoubt) {
+		s.doubtPause = min(max(2*s.doubtPause, minDoubtPause), maxDoubtPause)
+		s.nextDoubt = now.Add(s.doubtPause)
+		// If some discharges are near their end, it is one of those.
+		anyDue := slices.ContainsFunc(needed, due)
+		suspect = func(l *lease) bool { return !anyDue || due(l) }
 	}
+	for _, l := range needed {
+		if suspect(l) {
+			joined = append(joined, s.join(ctx, l))
+		}
+	}
+	return joined
 }
 
 // trust notes that a new discharge did cure a 401.

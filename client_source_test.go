@@ -228,3 +228,42 @@ func TestEarlyRefreshEndsWithTheDischarge(t *testing.T) {
 		Equal(t, "the last poll", polls[len(polls)-1].Round(10*time.Second), time.Minute)
 	})
 }
+
+func TestImpatientCallersOpenOnePage(t *testing.T) {
+	bubble(t, func(t *testing.T, n *Network) {
+		p := serveTP(n, location, askForVisit)
+		callback, prompts := person(p, 3*time.Minute)
+		s := Must(newClient(n, callback, withJar(n)).TokenSource(Token(p.caveat())))
+		for range 30 {
+			_, err := s.Header(within(t, 5*time.Second))
+			ErrorIs(t, err, context.DeadlineExceeded)
+			synctest.Wait()
+		}
+		mustHeader(t, s)
+		Equal(t, "prompts, with a reminder", prompts.all(), []time.Duration{0, 2 * time.Minute})
+		Equal(t, "inits", p.inits.count(), 1)
+	})
+}
+
+func TestDischargeThatExpiredUnreadIsNotServed(t *testing.T) {
+	bubble(t, func(t *testing.T, n *Network) {
+		p := serveTP(n, location, approveAfter(10*time.Second, time.Minute))
+		s := Must(newClient(n).TokenSource(Token(p.caveat())))
+		_, err := s.Header(within(t, time.Second))
+		ErrorIs(t, err, context.DeadlineExceeded)
+		time.Sleep(5 * time.Minute)
+		mustHeader(t, s)
+	})
+}
+
+func TestDischargeThatIsNotValidYetDisplacesNone(t *testing.T) {
+	bubble(t, func(t *testing.T, n *Network) {
+		p := serveTP(n, location, firstThen(atOnce(time.Minute), func(server *tp.TP, w http.ResponseWriter, r *http.Request) {
+			server.RespondDischarge(w, r, Window(2*time.Second, time.Minute))
+		}))
+		s := Must(newClient(n).TokenSource(Token(p.caveat())))
+		mustHeader(t, s)
+		steadily(t, s, 500*time.Millisecond, 5*time.Minute)
+		time.Sleep(time.Minute)
+	})
+}

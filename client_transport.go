@@ -1,6 +1,7 @@
 package tp
 
 import (
+	"context"
 	"errors"
 	"fmt"
 	"io"
@@ -8,8 +9,12 @@ import (
 	"net/url"
 	"regexp"
 	"slices"
+	"time"
+
+	"github.com/superfly/macaroon"
 
 	"github.com/macfly-go/tp/internal/origin"
+	"github.com/macfly-go/tp/internal/token"
 )
 
 // A Transport is an [http.RoundTripper] that authorizes requests to a first
@@ -41,7 +46,7 @@ func (t *Transport) RoundTrip(req *http.Request) (*http.Response, error) {
 	}
 	var header string
 	if err == nil {
-		header, err = t.Source.Header(req.Context())
+		header, err = t.header(req.Context())
 	}
 	if err != nil {
 		if req.Body != nil {
@@ -65,12 +70,32 @@ func (t *Transport) RoundTrip(req *http.Request) (*http.Response, error) {
 	return resp, err
 }
 
+// header returns the source's header. If a third party has failed, a token that
+// does not depend on it may still serve.
+func (t *Transport) header(ctx context.Context) (string, error) {
+	header, err := t.Source.Header(ctx)
+	if err == nil || ctx.Err() != nil {
+		return header, err
+	}
+	permissions, discharges := t.Source.current().Classify(t.Source.fetcher.firstParty)
+	now := time.Now()
+	undischarged := func(c *macaroon.Caveat3P) bool { return token.Longest(discharges[string(c.Ticket)]).Expired(now) }
+	for _, permission := range permissions {
+		if !permission.Expired(now) && !slices.ContainsFunc(permission.ThirdParties, undischarged) {
+			return header, nil
+		}
+	}
+	return "", err
+}
+
 // prepareRetry returns the request to make after a 401 for the header sent, or
 // nil if there is no better header to send, or no body to send it with.
 func (t *Transport) prepareRetry(req *http.Request, resp *http.Response, sent string) *http.Request {
 	challenges := resp.Header[headerChallenge]
 	if slices.ContainsFunc(challenges, wantsDischarge.MatchString) {
-		t.Source.doubt(sent)
+		if t.Source.wait(req.Context(), t.Source.doubt(req.Context(), sent)) != nil {
+			return nil
+		}
 	} else if slices.Contains(challenges, challengeInvalidToken) {
 		return nil
 	}
@@ -79,7 +104,7 @@ func (t *Transport) prepareRetry(req *http.Request, resp *http.Response, sent st
 	if hasBody && req.GetBody == nil {
 		return nil
 	}
-	header, err := t.Source.Header(req.Context())
+	header, err := t.header(req.Context())
 	if err != nil || header == sent {
 		return nil
 	}
@@ -101,7 +126,11 @@ func (t *Transport) covers(u *url.URL) (bool, error) {
 			return false, fmt.Errorf("tp: Transport.Origins[%d] is %w", i, err)
 		}
 	}
-	return origin.Listed(u, t.Source.fetcher.firstParty) || origin.Listed(u, t.Origins...), nil
+	home, err := origin.Parse(t.Source.fetcher.firstParty)
+	if err != nil && len(t.Origins) == 0 {
+		return false, fmt.Errorf("tp: the Transport has no Origins, and the first party's location is %w", err)
+	}
+	return err == nil && origin.Same(u, home) || origin.Listed(u, t.Origins...), nil
 }
 
 func (t *Transport) base() http.RoundTripper {

@@ -1,6 +1,7 @@
 package tp_test
 
 import (
+	"context"
 	"io"
 	"net/http"
 	"strings"
@@ -62,7 +63,7 @@ func TestTransportOnA401(t *testing.T) {
 	}{
 		"cured":          {[]http.HandlerFunc{needsDischarge, echo}, true, "payload", 2, 2},
 		"not cured":      {[]http.HandlerFunc{needsDischarge}, true, "first", 2, 2},
-		"not replayable": {[]http.HandlerFunc{needsDischarge, echo}, false, "first", 1, 1},
+		"not replayable": {[]http.HandlerFunc{needsDischarge, echo}, false, "first", 1, 2},
 		"invalid token":  {[]http.HandlerFunc{invalidToken, echo}, true, "first", 1, 1},
 		"no challenge":   {[]http.HandlerFunc{respond(401, "first"), echo}, true, "first", 1, 1},
 		"no challenge, expired on the way": {[]http.HandlerFunc{func(w http.ResponseWriter, r *http.Request) {
@@ -133,6 +134,7 @@ func TestTransportThatCannotWork(t *testing.T) {
 	for says, c := range map[string]*http.Client{
 		"no Source":  {Transport: new(tp.Transport)},
 		"Origins[0]": apiClient(n, Token(), "files.example.test"),
+		"no Origins": {Transport: &tp.Transport{Source: Must(tp.NewClient("api").TokenSource(""))}},
 		"expired":    apiClient(n, Token(Window(-2*time.Hour, -time.Hour))),
 	} {
 		var open atomic.Int32
@@ -184,5 +186,40 @@ func TestA401RenewsOnlyTheDischargeThatIsDue(t *testing.T) {
 		}, respond(200, "")))
 		Equal(t, "status", get(apiClient(n, Token(login.caveat(), limiter.caveat())), FirstParty), 200)
 		Equal(t, "inits", []int{login.inits.count(), limiter.inits.count()}, []int{1, 2})
+	})
+}
+
+func TestOne401BlocksNoOtherRequest(t *testing.T) {
+	bubble(t, func(t *testing.T, n *Network) {
+		n.Handle(FirstParty, script(new(recorder[*http.Request]), needsDischarge, respond(200, "")))
+		p := serveTP(n, location, firstThen(atOnce(24*time.Hour), askForVisit))
+		var prompts atomic.Int32
+		source := Must(newClient(n, tp.WithUserURLCallback(func(context.Context, string) error {
+			prompts.Add(1) // and nobody answers
+			return nil
+		})).TokenSource(Token(p.caveat())))
+		c := &http.Client{Transport: &tp.Transport{Source: source, Base: n.Client().Transport}}
+		go func() { _, _ = c.Do(Must(http.NewRequestWithContext(within(t, time.Minute), "GET", FirstParty, nil))) }()
+		for range 10 {
+			time.Sleep(25 * time.Second)
+			before := time.Now()
+			Equal(t, "status", get(c, FirstParty), 200)
+			Equal(t, "wait", time.Since(before), 0)
+		}
+		Equal(t, "prompts", prompts.Load(), 1)
+	})
+}
+
+func TestOneRefusalLeavesOtherTokensWorking(t *testing.T) {
+	bubble(t, func(t *testing.T, n *Network) {
+		n.Handle(FirstParty, guard(newFirstParty(), respond(200, "")).ServeHTTP)
+		good, refused := Token(serveTP(n, location, atOnce(time.Minute)).caveat()), Token(serveTP(n, "https://no.example.test", refuse).caveat())
+		c := apiClient(n, Header(refused, good))
+		for range 10 {
+			Equal(t, "status", get(c, FirstParty), 200)
+			time.Sleep(61 * time.Second)
+		}
+		_, err := apiClient(n, refused).Get(FirstParty)
+		Equal(t, "refusal", refusalOf(t, err).Msg, "no")
 	})
 }

@@ -2,6 +2,7 @@ package tp_test
 
 import (
 	"context"
+	"encoding/json"
 	"errors"
 	"fmt"
 	"log"
@@ -208,7 +209,7 @@ func ExampleClient_Start() {
 	// In one request: start, save the state, and redirect the browser.
 	pending, err := client.Start(ctx, token)
 	check(err)
-	state, err := pending.MarshalBinary()
+	state, err := json.Marshal(pending)
 	check(err)
 	if userURL, ok := pending.UserURL("https://app.example.com/resume"); ok {
 		check(third.Visit(ctx, userURL)) // stands for http.Redirect
@@ -216,8 +217,8 @@ func ExampleClient_Start() {
 
 	// In a later request, on any replica: load the state, and carry on.
 	var resumed tp.Pending
-	check(resumed.UnmarshalBinary(state))
-	check(client.Check(ctx, &resumed))
+	check(json.Unmarshal(state, &resumed))
+	check(client.Poll(ctx, &resumed))
 	if resumed.Done() {
 		fmt.Println(client.NeedsDischarge(resumed.Header()))
 	}

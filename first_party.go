@@ -3,7 +3,6 @@ package tp
 import (
 	"context"
 	"errors"
-	"fmt"
 	"net/http"
 	"slices"
 	"strings"
@@ -159,7 +158,7 @@ func validate(c candidate, result bundle.VerificationResult, access macaroon.Acc
 	if !ok || verified == nil || verified.Caveats == nil {
 		reason := errors.New("the token does not verify")
 		if failed, ok := result.(*bundle.FailedMacaroon); ok && failed != nil && failed.Err != nil {
-			reason = fmt.Errorf("%w: %w", reason, failed.Err)
+			reason = errors.Join(reason, failed.Err) // its text is built only for a log
 		}
 		return outcome{verdict: invalid, reason: reason}
 	}

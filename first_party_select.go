@@ -9,9 +9,10 @@ import (
 	"github.com/macfly-go/tp/internal/token"
 )
 
-// workFactor bounds the bytes given to the Verifier, as a multiple of the
-// header's size. Verification pairs each token with each discharge of its
-// tickets, which a crafted header would make quadratic.
+// workFactor bounds the Verifier's work, as a multiple of the header's size.
+// Verification pairs each token with each discharge of its tickets, and each of
+// the token's caveats with each of their bindings. A crafted header would make
+// either quadratic.
 const workFactor = 16
 
 var errStaleDischarge = errors.New("a discharge is outside its validity window")
@@ -30,22 +31,22 @@ type candidate struct {
 type selector struct {
 	now     time.Time
 	choices map[string]choice // by ticket
-	budget  int
+	budget  int64
 }
 
 // A choice is the discharges to offer for a ticket: the current ones if there
 // are any, because verification takes the first whose signature holds.
 type choice struct {
-	discharges []bundle.Macaroon
-	size       int
-	expires    time.Time
-	stale      bool
+	discharges     []bundle.Macaroon
+	size, bindings int64
+	expires        time.Time
+	stale          bool
 }
 
 func newSelector(h token.Header, discharges map[string][]token.Token, now time.Time) *selector {
 	s := &selector{now: now, choices: make(map[string]choice, len(discharges))}
 	for _, t := range h.Tokens {
-		s.budget += workFactor / 2 * len(t.Text)
+		s.budget += workFactor / 2 * int64(len(t.Text))
 	}
 	for ticket, all := range discharges {
 		c := choice{expires: token.Never}
@@ -64,7 +65,8 @@ func newSelector(h token.Header, discharges map[string][]token.Token, now time.T
 
 func (c *choice) add(d token.Token) {
 	c.discharges = append(c.discharges, unverified(d))
-	c.size += len(d.Text)
+	c.size += int64(len(d.Text))
+	c.bindings += int64(d.Bindings)
 	c.expires = earliest(c.expires, d.NotAfter)
 }
 
@@ -75,15 +77,15 @@ func (s *selector) pair(permission token.Token) (candidate, outcome) {
 		return candidate{}, outcome{verdict: invalid, reason: errors.New("the token is outside its validity window")}
 	}
 	// Each token brings a share of its own, so that others cannot use it all up.
-	s.budget += workFactor / 2 * len(permission.Text)
-	cost := 0
+	s.budget += workFactor / 2 * int64(len(permission.Text))
+	cost, caveats := int64(0), int64(len(permission.Macaroon.UnsafeCaveats.Caveats))
 	for _, caveat := range permission.ThirdParties {
 		choice, found := s.choices[string(caveat.Ticket)]
 		if !found {
 			return candidate{}, outcome{verdict: undischarged, reason: errors.New("a discharge is missing")}
 		}
-		if cost += choice.size; cost > s.budget {
-			return candidate{}, outcome{verdict: invalid, reason: errors.New("the header pairs too many tokens with too many discharges")}
+		if cost += choice.size + choice.bindings*caveats; cost > s.budget {
+			return candidate{}, outcome{verdict: invalid, reason: errors.New("the token and its discharges would take too long to verify")}
 		}
 	}
 	s.budget -= cost

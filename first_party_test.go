@@ -181,3 +181,25 @@ func TestDischargeThatExpiresDuringVerification(t *testing.T) {
 		Equal(t, "verdict", verdictOn(t, &tp.FirstParty{Location: FirstParty, Verifier: slow}, header), "discharge")
 	})
 }
+
+func TestBindingsCostLinearWork(t *testing.T) {
+	for count, want := range map[int]string{3: "ok", 2000: "invalid"} {
+		parent, caveat := Must(macaroon.New(KeyID, FirstParty, SigningKey)), Caveat(key, location)
+		_, discharge, err := macaroon.DischargeTicket(key, location, caveat.Ticket)
+		NoError(t, err)
+		var windows, bindings []macaroon.Caveat
+		for i := range count {
+			windows = append(windows, Window(-time.Hour, time.Hour+time.Duration(i)*time.Second))
+			bindings = append(bindings, &macaroon.BindToParentToken{0})
+		}
+		NoError(t, parent.Add(append(windows, caveat)...))
+		NoError(t, discharge.BindToParentMacaroon(parent))
+		if count > 3 {
+			discharge.UnsafeCaveats.Caveats = bindings
+		}
+		var verified int
+		fp := &tp.FirstParty{Location: FirstParty, Verifier: countingVerifier(&verified)}
+		Equal(t, "verdict", verdictOn(t, fp, Header(Must(parent.String()), Must(discharge.String()))), want)
+		Equal(t, "reached the verifier", verified > 0, want == "ok")
+	}
+}

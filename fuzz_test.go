@@ -197,26 +197,29 @@ func FuzzPendingState(f *testing.F) {
 	f.Add(Must(os.ReadFile("testdata/pending-v1.json")))
 	f.Add(Must(Must(cannedClient(func(*http.Request) (int, string, http.Header) {
 		return 201, `{"discharge":"` + Discharge(key, caveat) + `"}`, nil
-	}).Start(f.Context(), Token(caveat))).MarshalBinary()))
+	}).Start(f.Context(), Token(caveat))).MarshalJSON()))
 	client := cannedClient(func(*http.Request) (int, string, http.Header) { return 202, "", nil })
 	f.Fuzz(func(t *testing.T, data []byte) {
 		var p tp.Pending
-		if err := p.UnmarshalBinary(data); err != nil {
+		if err := p.UnmarshalJSON(data); err != nil {
 			expectNoControl(t, err.Error())
 			return
 		}
-		written, err := p.MarshalBinary()
+		written, err := p.MarshalJSON()
 		NoError(t, err)
+		if string(written) == "null" {
+			return
+		}
 		again := carry(t, &p)
 		Equal(t, "header", again.Header(), p.Header())
-		Equal(t, "a stable form", bytes.Equal(Must(carry(t, again).MarshalBinary()), Must(again.MarshalBinary())), true)
+		Equal(t, "a stable form", bytes.Equal(Must(carry(t, again).MarshalJSON()), Must(again.MarshalJSON())), true)
 		if page, ok := p.UserURL("https://app.example.test/?a&b"); ok {
 			expectNoControl(t, page)
 			u, err := url.Parse(page)
 			NoError(t, err)
 			Equal(t, "an http page in "+string(written), u.Scheme == "http" || u.Scheme == "https", true)
 		}
-		if err := client.Check(t.Context(), &p); errors.As(err, new(*tp.Error)) {
+		if err := client.Poll(t.Context(), &p); errors.As(err, new(*tp.Error)) {
 			t.Errorf("a refusal that nobody made: %v", err)
 		}
 	})

@@ -24,7 +24,7 @@ type MemoryStore struct {
 	Cache *lru.Cache[string, *flow]
 
 	// Lifetime is how long a flow lasts; zero means 15 minutes. Set it before
-	// the first use.
+	// the first use. If it is under a minute, room may be reclaimed that late.
 	Lifetime time.Duration
 
 	size    int

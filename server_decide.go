@@ -48,7 +48,7 @@ func (tp *TP) decide(ctx context.Context, role secret.Role, text string, d decis
 	flow := flowRef{text, ticket}
 	switch {
 	case errors.Is(err, ErrAlreadyDecided), errors.Is(err, ErrNotFound):
-		tp.emit(ctx, flow, Event{Kind: EventRejected, Err: err})
+		tp.emit(ctx, flow, Event{Kind: EventInvalid, Err: err})
 	case err != nil:
 		tp.emit(ctx, flow, Event{Kind: EventFailed, Err: err})
 	case d.refusal != "":

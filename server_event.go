@@ -27,7 +27,7 @@ type Event struct {
 	// Status is the HTTP status that the TP answered with, if it answered.
 	Status int
 
-	// Err is the cause of a refusal, a rejection or a failure.
+	// Err is the cause of a refused, invalid or failed event.
 	Err error
 }
 
@@ -43,7 +43,7 @@ const (
 	EventRefused     EventKind = "refused"     // the application refused, at init or later
 	EventCollected   EventKind = "collected"   // a poll took the result
 	EventRedelivered EventKind = "redelivered" // the same client read the result again
-	EventRejected    EventKind = "rejected"    // a request or a decision was bad or late, and changed nothing
+	EventInvalid     EventKind = "invalid"     // a request or a decision was bad or late, and changed nothing
 	EventFailed      EventKind = "failed"      // the store or the configuration is at fault
 )
 
@@ -107,7 +107,7 @@ func logEvent(log logrus.FieldLogger, e Event) {
 	}
 	level := logrus.InfoLevel
 	switch e.Kind {
-	case EventRejected:
+	case EventInvalid:
 		level = logrus.WarnLevel
 	case EventFailed:
 		level = logrus.ErrorLevel

@@ -42,7 +42,7 @@ func TestEventsOfAFlow(t *testing.T) {
 		callPoll(server, f.poll, "Idempotency-Key", "k")
 		kinds, ids := take()
 		Equal(t, "events", kinds, []tp.EventKind{
-			tp.EventStarted, tp.EventVisited, tp.EventApproved, tp.EventRejected, tp.EventCollected, tp.EventRedelivered,
+			tp.EventStarted, tp.EventVisited, tp.EventApproved, tp.EventInvalid, tp.EventCollected, tp.EventRedelivered,
 		})
 		Equal(t, "one id", len(ids) == 1 && !ids[""], true)
 
@@ -72,7 +72,7 @@ func TestEventsOfInitRequests(t *testing.T) {
 	callInit(server, body, func(w http.ResponseWriter, r *http.Request) { refuse(server, w, r) })
 	callInit(server, "{", nil)
 	kinds, ids := take()
-	Equal(t, "events", kinds, []tp.EventKind{tp.EventDischarged, tp.EventRefused, tp.EventRejected})
+	Equal(t, "events", kinds, []tp.EventKind{tp.EventDischarged, tp.EventRefused, tp.EventInvalid})
 	Equal(t, "two ids and none", len(ids) == 3 && ids[""], true)
 	Equal(t, "refusal", refusalOf(t, all.all()[1].Err), tp.Error{StatusCode: 403, Msg: "no"})
 	Equal(t, "status", all.all()[2].Status, 400)

@@ -136,7 +136,7 @@ func (tp *TP) RespondError(w http.ResponseWriter, r *http.Request, statusCode in
 	t, _ := ticketFrom(r)
 	kind := EventRefused
 	if t == nil || t.userSecret != "" {
-		kind = EventRejected // no flow ends here
+		kind = EventInvalid // no flow ends here
 	}
 	tp.emit(r.Context(), t.flow(), Event{Kind: kind, Status: statusCode, Err: refusal})
 	writeError(w, refusal)

@@ -155,3 +155,32 @@ func TestStoredStatusThatIsNone(t *testing.T) {
 		expectProtocolAnswer(t, callPoll(server, f.poll), 500)
 	})
 }
+
+// A shakyStore is a plain store whose first delete reports an outage.
+type shakyStore struct {
+	tp.Store
+	deletes, failed bool
+}
+
+func (s *shakyStore) DeleteByPollSecret(ctx context.Context, secret string) error {
+	if s.failed {
+		return s.Store.DeleteByPollSecret(ctx, secret)
+	}
+	if s.failed = true; s.deletes {
+		Check(s.Store.DeleteByPollSecret(ctx, secret))
+	}
+	return tp.ErrStoreUnavailable
+}
+
+func TestDeleteOfUnknownOutcomeLosesNothing(t *testing.T) {
+	for _, deletes := range []bool{true, false} {
+		server := &tp.TP{Location: location, Key: key, Store: &shakyStore{Store: NewPlainStore(pages, time.Hour), deletes: deletes}}
+		f := startFlow(server)
+		NoError(t, server.DischargePoll(t.Context(), f.poll))
+		var statuses []int
+		for _, key := range []string{"k", "k", "other"} {
+			statuses = append(statuses, callPoll(server, f.poll, "Idempotency-Key", key).Code)
+		}
+		Equal(t, "statuses", statuses, []int{503, 200, 404})
+	}
+}

@@ -68,7 +68,7 @@ func (tp *TP) fail(w http.ResponseWriter, r *http.Request, flow flowRef, err err
 // report emits the event for err, and readies w's headers for the answer.
 func (tp *TP) report(w http.ResponseWriter, r *http.Request, flow flowRef, err error) *Error {
 	public := publicError(err)
-	kind := EventRejected
+	kind := EventInvalid
 	if public.StatusCode >= http.StatusInternalServerError {
 		kind = EventFailed
 	}

@@ -9,7 +9,8 @@ import (
 )
 
 // A UserErrorHandler is a user page that also renders the requests which
-// [TP.UserRequestMiddleware] turns away. Other pages leave those to a JSON error.
+// [TP.UserRequestMiddleware] turns away. Other pages leave those to a JSON error,
+// as does one that is wrapped in a handler without this method.
 type UserErrorHandler interface {
 	http.Handler
 

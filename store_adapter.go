@@ -43,6 +43,7 @@ type receipt struct {
 	expires   time.Time
 	data      *StoreData // nil until collected
 	collector secret.Hash
+	deleted   bool // for certain
 }
 
 type (
@@ -115,26 +116,38 @@ func (a adapter) Collect(ctx context.Context, pollSecret, idempotencyKey string)
 	}
 	defer unlock()
 	collector := secret.Collector(idempotencyKey)
-	if r, ok := a.receipt(pollSecret); ok && r.data != nil {
-		if !r.collector.Equal(collector) {
-			return nil, false, errCollected
+	r, _ := a.receipt(pollSecret)
+	if !r.deleted {
+		data, err := a.GetByPollSecret(ctx, pollSecret)
+		switch {
+		case err == nil && data.ResponseStatus != 0:
+			data, err = a.take(ctx, pollSecret, data, collector)
+			return data, false, err
+		case r.data == nil || !errors.Is(err, ErrNotFound):
+			return nil, false, err
 		}
-		return r.data, true, nil
+		// The delete that reported an error did take effect.
 	}
-	data, err := a.GetByPollSecret(ctx, pollSecret)
-	if err != nil || data.ResponseStatus == 0 {
-		return nil, false, err
+	if !r.collector.Equal(collector) {
+		return nil, false, errCollected
 	}
-	data = &StoreData{bytes.Clone(data.Ticket), data.ResponseStatus, bytes.Clone(data.ResponseBody)}
+	return r.data, r.deleted, nil
+}
 
-	// A client that hangs up now must not leave the flow deleted and unrecorded.
+// take deletes a decided flow from the plain store, and keeps its receipt.
+func (a adapter) take(ctx context.Context, pollSecret string, data *StoreData, collector secret.Hash) (*StoreData, error) {
+	data = &StoreData{bytes.Clone(data.Ticket), data.ResponseStatus, bytes.Clone(data.ResponseBody)}
+	// A client that hangs up now must not cut the delete short.
 	ctx, cancel := context.WithTimeout(context.WithoutCancel(ctx), adapterDeleteTimeout)
 	defer cancel()
-	if err := a.DeleteByPollSecret(ctx, pollSecret); err != nil {
-		return nil, false, err
+	err := a.DeleteByPollSecret(ctx, pollSecret)
+	if !errors.Is(err, ErrNotFound) { // or else another replica has collected it
+		a.liveReceipts().Add(secret.Sum(pollSecret), receipt{time.Now().Add(secret.Grace), data, collector, err == nil})
 	}
-	a.liveReceipts().Add(secret.Sum(pollSecret), receipt{time.Now().Add(secret.Grace), data, collector})
-	return data, false, nil
+	if err != nil {
+		return nil, err
+	}
+	return data, nil
 }
 
 // Watch adds a timer, which finds the decisions that other replicas make.
@@ -160,7 +173,10 @@ func (a adapter) Watch(ctx context.Context, pollSecret string) (<-chan struct{},
 
 func (s *adapterState) receipt(text string) (receipt, bool) {
 	r, ok := s.liveReceipts().Peek(secret.Sum(text))
-	return r, ok && time.Now().Before(r.expires)
+	if !ok || !time.Now().Before(r.expires) {
+		return receipt{}, false
+	}
+	return r, true
 }
 
 // liveReceipts returns the receipts, less those that have expired.

@@ -91,7 +91,7 @@ func (f *fixture) expect(w *httptest.ResponseRecorder, status int, parts ...stri
 
 func (f *fixture) expectUndecided() {
 	f.Helper()
-	NoError(f, f.client.Check(f.Context(), f.pending))
+	NoError(f, f.client.Poll(f.Context(), f.pending))
 	Equal(f, "decided", f.pending.Done(), false)
 }
 
@@ -102,7 +102,7 @@ func TestDeciding(t *testing.T) {
 		Lacks(f, w.Body.String(), "<script", "<i>", "\u202e", "http://", "https://")
 		f.expect(f.request("POST", "decision=approve", "Origin", site), 200, "Request approved")
 		f.expect(f.request("GET", ""), 409, "Already decided")
-		NoError(f, f.client.Check(f.Context(), f.pending))
+		NoError(f, f.client.Poll(f.Context(), f.pending))
 		NoError(f, Verify(f.pending.Header()))
 		time.Sleep(2 * time.Hour)
 		ErrorHas(f, Verify(f.pending.Header()), "only valid until")
@@ -110,7 +110,7 @@ func TestDeciding(t *testing.T) {
 	run(t, "deny", func(f *fixture) {
 		f.expect(f.post("deny"), 200, "Request denied")
 		f.expect(f.post("approve"), 409, "Already decided")
-		ErrorHas(f, f.client.Check(f.Context(), f.pending), "denied")
+		ErrorHas(f, f.client.Poll(f.Context(), f.pending), "denied")
 		f.expect(f.post("approve"), 404, "Already decided")
 	})
 	run(t, "expired", func(f *fixture) {

@@ -5,6 +5,7 @@ package main
 import (
 	"context"
 	"crypto/rand"
+	"encoding/json"
 	"flag"
 	"fmt"
 	"log"
@@ -71,13 +72,13 @@ func (a *app) resume(w http.ResponseWriter, r *http.Request) {
 	if cookie, err := r.Cookie("session"); err == nil {
 		state, _ = a.sessions.Get(cookie.Value)
 	}
-	if err := pending.UnmarshalBinary(state); err != nil {
+	if err := json.Unmarshal(state, &pending); err != nil {
 		http.Error(w, "Nothing is pending. Start again from the home page.", http.StatusBadRequest)
 		return
 	}
 	ctx, cancel := context.WithTimeout(r.Context(), 10*time.Second)
 	defer cancel()
-	if err := a.client.Check(ctx, &pending); err != nil {
+	if err := a.client.Poll(ctx, &pending); err != nil {
 		http.Error(w, err.Error(), http.StatusForbidden)
 		return
 	}
@@ -92,7 +93,7 @@ func (a *app) carryOn(w http.ResponseWriter, r *http.Request, pending *tp.Pendin
 		_, _ = fmt.Fprintln(w, "The token is discharged:", !needs && err == nil)
 		return
 	}
-	state, err := pending.MarshalBinary()
+	state, err := json.Marshal(pending)
 	if err != nil {
 		http.Error(w, err.Error(), http.StatusInternalServerError)
 		return

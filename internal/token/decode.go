@@ -53,6 +53,8 @@ func (t *Token) note(c macaroon.Caveat) error {
 	switch c := c.(type) {
 	case *macaroon.Caveat3P:
 		t.ThirdParties = append(t.ThirdParties, c)
+	case *macaroon.BindToParentToken:
+		t.Bindings++
 	case *macaroon.ValidityWindow:
 		if notBefore := time.Unix(c.NotBefore, 0); notBefore.After(t.NotBefore) {
 			t.NotBefore = notBefore

@@ -26,6 +26,7 @@ type Token struct {
 	Macaroon *macaroon.Macaroon // nil for a token of another kind
 
 	ThirdParties        []*macaroon.Caveat3P
+	Bindings            int       // how many caveats tie it to a parent token
 	NotBefore, NotAfter time.Time // where all its validity windows overlap
 }
 
