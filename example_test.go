@@ -25,7 +25,8 @@ func (anyone) Now() time.Time  { return time.Now() }
 func (anyone) Validate() error { return nil }
 
 func validFor(d time.Duration) *macaroon.ValidityWindow {
-	return &macaroon.ValidityWindow{NotBefore: time.Now().Unix(), NotAfter: time.Now().Add(d).Unix()}
+	now := time.Now() // starting a minute early allows for other machines' clocks
+	return &macaroon.ValidityWindow{NotBefore: now.Add(-time.Minute).Unix(), NotAfter: now.Add(d).Unix()}
 }
 
 func check(err error) {
@@ -265,7 +266,7 @@ func ExampleEvent() {
 	ctx, client := context.Background(), tp.NewClient(api)
 	pending, err := client.Start(ctx, server.Token(api))
 	check(err)
-	check(server.Approve(ctx))
+	check(server.ApproveNext(ctx))
 	check(client.Resume(ctx, pending))
 	// Output:
 	// started

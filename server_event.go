@@ -1,10 +1,12 @@
 package tp
 
 import (
+	"bytes"
 	"context"
 	"crypto/rand"
 	"encoding/base64"
 	"encoding/hex"
+	"encoding/json"
 
 	"github.com/sirupsen/logrus"
 
@@ -27,7 +29,8 @@ type Event struct {
 	// Status is the HTTP status that the TP answered with, if it answered.
 	Status int
 
-	// Err is the cause of a refused, invalid or failed event.
+	// Err is the cause of a refused, invalid or failed event. When a result is
+	// collected or redelivered, it is the refusal, or nil for a discharge.
 	Err error
 }
 
@@ -46,6 +49,22 @@ const (
 	EventInvalid     EventKind = "invalid"     // a request or a decision was bad or late, and changed nothing
 	EventFailed      EventKind = "failed"      // the store or the configuration is at fault
 )
+
+// deliveryEvent says what the client got, since a decision whose call failed may
+// have been stored all the same.
+func deliveryEvent(data *StoreData, again bool) Event {
+	e := Event{Kind: EventCollected, Status: data.ResponseStatus}
+	if again {
+		e.Kind = EventRedelivered
+	}
+	if !bytes.HasPrefix(data.ResponseBody, []byte(dischargeOpen)) {
+		var result answer
+		if json.Unmarshal(data.ResponseBody, &result) != nil || result.Discharge == "" {
+			e.Err = &Error{data.ResponseStatus, result.Error}
+		}
+	}
+	return e
+}
 
 // A flowRef is what is known of a flow where an event arises: either secret,
 // and the ticket. Any part may be missing.

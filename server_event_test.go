@@ -48,8 +48,11 @@ func TestEventsOfAFlow(t *testing.T) {
 
 		other := startFlow(server)
 		NoError(t, server.AbortPoll(t.Context(), other.poll, "no\nlevel=error \x1b[31m"))
+		callPoll(server, other.poll)
 		kinds, otherIDs := take()
-		Equal(t, "events", kinds, []tp.EventKind{tp.EventStarted, tp.EventRefused})
+		Equal(t, "events", kinds, []tp.EventKind{tp.EventStarted, tp.EventRefused, tp.EventCollected})
+		Equal(t, "a discharge was collected", all.all()[4].Err, nil)
+		ErrorHas(t, all.all()[8].Err, "refused (HTTP 200): no")
 		for id := range otherIDs {
 			Equal(t, "shares an id", ids[id], false)
 			Equal(t, "the id as a secret", callPoll(server, id).Code, 404)

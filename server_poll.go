@@ -32,11 +32,7 @@ func (tp *TP) HandlePollRequest(w http.ResponseWriter, r *http.Request) {
 	case !isFinalStatus(data.ResponseStatus):
 		tp.fail(w, r, flowRef{pollSecret, data.Ticket}, fmt.Errorf("the stored status %d is not an HTTP status", data.ResponseStatus))
 	default:
-		kind := EventCollected
-		if again {
-			kind = EventRedelivered
-		}
-		tp.emit(r.Context(), flowRef{pollSecret, data.Ticket}, Event{Kind: kind, Status: data.ResponseStatus})
+		tp.emit(r.Context(), flowRef{pollSecret, data.Ticket}, deliveryEvent(data, again))
 		writeJSON(w, data.ResponseStatus, data.ResponseBody)
 	}
 }

@@ -62,6 +62,8 @@ func ClearCaveats(r *http.Request, access macaroon.Access) error {
 	return token.Allow(caveats, access)
 }
 
+const dischargeOpen, dischargeClose = `{"discharge":"fm2_`, `"}`
+
 // dischargeBody finishes the ticket's discharge, and returns the answer that
 // holds it. Base64 needs no escaping, so the JSON is written directly.
 func (t *ticketContext) dischargeBody(caveats []macaroon.Caveat) ([]byte, error) {
@@ -81,8 +83,7 @@ func (t *ticketContext) dischargeBody(caveats []macaroon.Caveat) ([]byte, error)
 	if err != nil {
 		return nil, err
 	}
-	const before, after = `{"discharge":"fm2_`, `"}`
-	body := make([]byte, 0, len(before)+base64.StdEncoding.EncodedLen(len(raw))+len(after))
-	body = base64.StdEncoding.AppendEncode(append(body, before...), raw)
-	return append(body, after...), nil
+	body := make([]byte, 0, len(dischargeOpen)+base64.StdEncoding.EncodedLen(len(raw))+len(dischargeClose))
+	body = base64.StdEncoding.AppendEncode(append(body, dischargeOpen...), raw)
+	return append(body, dischargeClose...), nil
 }

@@ -4,10 +4,12 @@ package approval
 
 import (
 	"errors"
+	"fmt"
 	"html/template"
 	"net/http"
 	"net/url"
 
+	"github.com/sirupsen/logrus"
 	"github.com/superfly/macaroon"
 
 	"github.com/macfly-go/tp"
@@ -22,6 +24,9 @@ const (
 
 // A Visitor is a person whom the application has identified.
 type Visitor struct {
+	// ID is for the application's own use, in Describe and Caveats.
+	ID string
+
 	// Name is shown as who is signed in.
 	Name string
 
@@ -34,7 +39,7 @@ type Visitor struct {
 // TP, Identify, Describe or Caveats, it approves nothing.
 type Page struct {
 	// TP is the third party whose flows the page decides. Its Log gets the
-	// errors of the functions below, which the visitor does not see.
+	// causes that a visitor does not see: errors, and why one was turned away.
 	TP *tp.TP
 
 	// Identify returns who is signed in, or nil if nobody is. The page's link
@@ -66,7 +71,7 @@ func (p *Page) ServeHTTP(w http.ResponseWriter, r *http.Request) {
 	protect(w.Header())
 	if r.Method != http.MethodGet && r.Method != http.MethodHead && r.Method != http.MethodPost {
 		w.Header().Set("Allow", "GET, HEAD, POST")
-		p.render(w, http.StatusMethodNotAllowed, View{State: Blocked})
+		p.render(w, http.StatusMethodNotAllowed, View{State: BadRequest})
 		return
 	}
 	f, err := p.open(r)
@@ -75,7 +80,8 @@ func (p *Page) ServeHTTP(w http.ResponseWriter, r *http.Request) {
 		return
 	}
 	if r.Method == http.MethodPost && !isSameOrigin(r, f.pageURL) {
-		p.render(w, http.StatusForbidden, View{State: Blocked})
+		p.log(logrus.WarnLevel, f, errors.New("a POST came from another origin"))
+		p.render(w, http.StatusForbidden, View{State: BadRequest})
 		return
 	}
 	visitor, err := p.Identify(r)
@@ -86,8 +92,16 @@ func (p *Page) ServeHTTP(w http.ResponseWriter, r *http.Request) {
 		http.Redirect(w, r, p.LoginURL(f.pageURL.String()), http.StatusSeeOther)
 	case visitor == nil:
 		p.render(w, http.StatusForbidden, View{State: SignedOut})
-	case tp.ClearCaveats(r, visitor.Access) != nil:
-		p.render(w, http.StatusForbidden, View{State: NotAllowed, Visitor: visitor.Name})
+	default:
+		p.serveVisitor(w, r, f, visitor)
+	}
+}
+
+func (p *Page) serveVisitor(w http.ResponseWriter, r *http.Request, f flow, visitor *Visitor) {
+	switch err := tp.ClearCaveats(r, visitor.Access); {
+	case err != nil:
+		p.log(logrus.WarnLevel, f, fmt.Errorf("the ticket's caveats rule the visitor out: %w", err))
+		p.render(w, http.StatusForbidden, View{State: NotAllowed, VisitorName: visitor.Name})
 	case r.Method == http.MethodPost:
 		p.decide(w, r, f, visitor)
 	default:
@@ -162,18 +176,18 @@ func isSameOrigin(r *http.Request, page *url.URL) bool {
 }
 
 func (p *Page) ask(w http.ResponseWriter, r *http.Request, f flow, visitor *Visitor) {
-	request, err := p.Describe(r, visitor)
+	description, err := p.Describe(r, visitor)
 	if err != nil {
 		p.fail(w, r, f, err)
 		return
 	}
 	code := Code(p.TP.Store.UserSecretToURL(f.userSecret))
-	p.render(w, http.StatusOK, View{State: Asking, Request: request, Visitor: visitor.Name, Code: code})
+	p.render(w, http.StatusOK, View{State: Asking, Description: description, VisitorName: visitor.Name, Code: code})
 }
 
 func (p *Page) decide(w http.ResponseWriter, r *http.Request, f flow, visitor *Visitor) {
 	r.Body = http.MaxBytesReader(w, r.Body, maxFormBody)
-	view := View{Visitor: visitor.Name}
+	view := View{VisitorName: visitor.Name}
 	var err error
 	switch r.PostFormValue("decision") {
 	case "approve":
@@ -186,7 +200,7 @@ func (p *Page) decide(w http.ResponseWriter, r *http.Request, f flow, visitor *V
 		view.State = Denied
 		err = p.TP.AbortUserInteractive(r.Context(), f.userSecret, denial)
 	default:
-		p.render(w, http.StatusBadRequest, View{State: Blocked})
+		p.render(w, http.StatusBadRequest, View{State: BadRequest})
 		return
 	}
 	if err != nil {
@@ -210,13 +224,13 @@ func (p *Page) fail(w http.ResponseWriter, r *http.Request, f flow, err error) {
 		w.Header().Set("Retry-After", "1")
 	}
 	if status >= http.StatusInternalServerError {
-		p.log(safetext.Error(err, f.userSecret))
+		p.log(logrus.ErrorLevel, f, err)
 	}
 	p.ServeUserError(w, r, status, err)
 }
 
-func (p *Page) log(err error) {
+func (p *Page) log(level logrus.Level, f flow, err error) {
 	if p.TP != nil && p.TP.Log != nil {
-		p.TP.Log.WithField("error", err.Error()).Error("approval: the page failed")
+		p.TP.Log.WithField(logrus.ErrorKey, safetext.Redact(err.Error(), f.userSecret)).Log(level, "approval: a request was not served")
 	}
 }

@@ -136,6 +136,7 @@ func TestOnlyASameOriginPostDecides(t *testing.T) {
 		} {
 			f.expect(f.request("POST", "decision=approve", headers...), 403, "Nothing was decided")
 		}
+		Has(f, f.logged.String(), "level=warning", "another origin")
 		f.url += "?decision=approve"
 		for method, status := range map[string]int{"GET": 200, "HEAD": 200, "PUT": 405, "POST": 400} {
 			f.expect(f.request(method, "", "Sec-Fetch-Site", "same-origin"), status)
@@ -170,6 +171,7 @@ func TestTheLinkAloneProvesNothing(t *testing.T) {
 				Lacks(f, w.Body.String(), "INTERNAL", "&lt;script", "<form")
 			}
 			f.expectUndecided()
+			Equal(f, "logs the caveat", strings.Contains(f.logged.String(), "account 1"), name == "another user")
 		})
 	}
 	run(t, "Caveats fails", func(f *fixture) {
@@ -197,7 +199,7 @@ func TestLoginKeepsReturnTo(t *testing.T) {
 
 func TestOwnTemplate(t *testing.T) {
 	run(t, "replaced", func(f *fixture) {
-		f.page.Template = template.Must(template.New("").Parse("{{.State}}: {{.Request}}"))
+		f.page.Template = template.Must(template.New("").Parse("{{.State}}: {{.Description}}"))
 		Equal(f, "page", f.request("GET", "").Body.String(), "asking: &lt;script&gt;x&lt;/script&gt;")
 		f.page.Template = template.Must(template.New("").Parse("half {{.Missing}}"))
 		w := f.request("GET", "")

@@ -11,8 +11,8 @@ const codeAlphabet = "23456789ABCDEFGHJKLMNPQRSTUVWXYZ"
 
 // Code returns the short code that the page at userURL shows, such as
 // "K7QM-2XRD". A client shows it too, so that a person can tell their own request
-// from someone else's. It is no secret, and return_to does not change it. For
-// text that is not a URL it returns "".
+// from someone else's. It is no secret, and return_to does not change it. If
+// userURL does not parse, it is "".
 func Code(userURL string) string {
 	u, err := url.Parse(userURL)
 	if err != nil {

@@ -37,7 +37,7 @@ func ExamplePage() {
 		Caveats: func(*http.Request, *approval.Visitor) ([]macaroon.Caveat, error) {
 			now := time.Now()
 			return []macaroon.Caveat{
-				&macaroon.ValidityWindow{NotBefore: now.Unix(), NotAfter: now.Add(time.Hour).Unix()},
+				&macaroon.ValidityWindow{NotBefore: now.Add(-time.Minute).Unix(), NotAfter: now.Add(time.Hour).Unix()},
 			}, nil
 		},
 	}

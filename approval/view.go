@@ -7,6 +7,8 @@ import (
 	"html/template"
 	"net/http"
 
+	"github.com/sirupsen/logrus"
+
 	"github.com/macfly-go/tp/internal/safetext"
 )
 
@@ -23,7 +25,7 @@ const (
 	Expired        State = "expired"
 	SignedOut      State = "signed-out"
 	NotAllowed     State = "not-allowed" // the ticket's caveats rule this visitor out
-	Blocked        State = "blocked"     // the request did not come from the page's form
+	BadRequest     State = "bad-request" // the request did not come from the page's form
 	Failed         State = "failed"
 )
 
@@ -35,10 +37,10 @@ type View struct {
 	Title   string // the State in a few English words
 	Message string // what it means for the visitor
 
-	Request  string // from Page.Describe, while Asking
-	Code     string // from [Code], while Asking
-	Visitor  string // the name of who is signed in, if known
-	ReturnTo string // an allowed URL to go back to, from a flow that is over
+	Description string // from Page.Describe, while Asking
+	Code        string // from [Code], while Asking
+	VisitorName string // who is signed in, if known
+	ReturnTo    string // an allowed URL to go back to, from a flow that is over
 }
 
 var wording = map[State]struct{ title, message string }{
@@ -49,7 +51,7 @@ var wording = map[State]struct{ title, message string }{
 	Expired:        {"This link has expired", "The request timed out or was answered earlier. If you still need it, start again from the application."},
 	SignedOut:      {"Sign in first", "Sign in, then open this link again."},
 	NotAllowed:     {"You cannot answer this request", "It is not meant for this account. Sign in with the right one, then open this link again."},
-	Blocked:        {"Nothing was decided", "That answer did not come from the approval page. Open the link again to see the request."},
+	BadRequest:     {"Nothing was decided", "That answer did not come from the approval page. Open the link again to see the request."},
 	Failed:         {"Something went wrong", "Reload this page in a moment to try again."},
 }
 
@@ -72,14 +74,14 @@ func protect(h http.Header) {
 
 func (p *Page) render(w http.ResponseWriter, status int, view View) {
 	view.Title, view.Message = wording[view.State].title, wording[view.State].message
-	view.Visitor, view.Request = safetext.Clean(view.Visitor), safetext.CleanLines(view.Request)
+	view.VisitorName, view.Description = safetext.Clean(view.VisitorName), safetext.CleanLines(view.Description)
 	page := p.Template
 	if page == nil {
 		page = builtIn
 	}
 	var body bytes.Buffer
 	if err := page.Execute(&body, view); err != nil {
-		p.log(fmt.Errorf("template: %w", err))
+		p.log(logrus.ErrorLevel, flow{}, fmt.Errorf("template: %w", err))
 		http.Error(w, "This page could not be shown.", http.StatusInternalServerError)
 		return
 	}

@@ -7,6 +7,7 @@ import (
 
 	"github.com/jackc/pgx/v5"
 
+	"github.com/macfly-go/tp/internal/record"
 	"github.com/macfly-go/tp/internal/wake"
 )
 
@@ -21,17 +22,15 @@ const (
 // listen is the store's [wake.Source] Listen.
 func (s *Store) listen(ctx context.Context, subscribed func(), changed func(id string)) {
 	// Taken from the pool for good, the connection has been through its hooks.
-	pooled, err := s.pool.Acquire(ctx)
+	// Without a deadline, the pool's check of a dead connection would never end.
+	acquiring, cancel := context.WithTimeout(ctx, wake.IdleTimeout)
+	defer cancel()
+	pooled, err := s.pool.Acquire(acquiring)
 	if err != nil {
 		return
 	}
 	conn := pooled.Hijack()
-	defer func() {
-		closing, cancel := context.WithTimeout(context.Background(), time.Second)
-		defer cancel()
-		_ = conn.Close(closing)
-		<-conn.PgConn().CleanupDone()
-	}()
+	defer hangUp(conn)
 	listen := func(ctx context.Context) error {
 		_, err := conn.Exec(ctx, "LISTEN "+quote(s.table))
 		return err
@@ -51,6 +50,18 @@ func (s *Store) listen(ctx context.Context, subscribed func(), changed func(id s
 		if err = withIdleTimeout(ctx, receive); errors.Is(err, context.DeadlineExceeded) {
 			err = withIdleTimeout(ctx, listen) // as a ping; pg_stat_activity still shows what the connection is for
 		}
+	}
+}
+
+// hangUp closes a connection, and waits only briefly for a server that is silent.
+func hangUp(conn *pgx.Conn) {
+	ctx, cancel := context.WithTimeout(context.Background(), time.Second)
+	defer cancel()
+	_ = conn.Close(ctx)
+	select {
+	case <-conn.PgConn().CleanupDone():
+	case <-ctx.Done():
+		_ = conn.PgConn().Conn().Close()
 	}
 }
 
@@ -89,7 +100,7 @@ func (s *Store) sweep(ctx context.Context) {
 }
 
 func (s *Store) sweepOnce(ctx context.Context) (deleted int64) {
-	ctx, cancel := context.WithTimeout(ctx, statementTimeout)
+	ctx, cancel := context.WithTimeout(ctx, record.Timeout)
 	defer cancel()
 	tag, _ := s.pool.Exec(ctx, s.sql.sweep, sweepBatch) // a failure leaves the rows for the next sweep
 	return tag.RowsAffected()

@@ -109,7 +109,7 @@ func (s *Store) Close() error {
 // Insert implements [tp.Store]. If the database's disk is full, the error is
 // [tp.ErrStoreFull].
 func (s *Store) Insert(ctx context.Context, data *tp.StoreData) (userSecret, pollSecret string, err error) {
-	ctx, cancel := context.WithTimeout(ctx, statementTimeout)
+	ctx, cancel := context.WithTimeout(ctx, record.Timeout)
 	defer cancel()
 	id, userSecret, pollSecret := secret.New()
 	_, err = s.pool.Exec(ctx, s.sql.insert, id, bits(secret.Sum(userSecret)), bits(secret.Sum(pollSecret)),

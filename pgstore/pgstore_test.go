@@ -188,47 +188,73 @@ func TestOutage(t *testing.T) {
 	ExpectHint(t, store, poll, func() { NoError(t, store.UpdateByUserSecret(ctx, user, &tp.StoreData{})) })
 }
 
-// dropNotifications runs a proxy that, like a transaction pooler, passes on all
-// of the server's messages but its notifications.
-func dropNotifications(t *testing.T, address string) (port string, dropped *atomic.Int32) {
+// A proxy passes on the server's messages, less its notifications, as a
+// transaction pooler does.
+type proxy struct {
+	port    string
+	dropped atomic.Int32
+	// Connections made before the latest failover go silent.
+	failovers atomic.Int32
+}
+
+func startProxy(t *testing.T, address string) *proxy {
 	listener := Must(net.Listen("tcp", "127.0.0.1:0"))
 	t.Cleanup(func() { _ = listener.Close() })
-	dropped = new(atomic.Int32)
-	relay := func(client, server net.Conn) {
-		defer func() { _ = client.Close() }()
-		go func() { _, _ = io.Copy(server, client); _ = server.Close() }()
-		for head := make([]byte, 5); ; {
-			if _, err := io.ReadFull(server, head); err != nil {
-				return
-			}
-			to := io.Writer(client)
-			if head[0] == 'A' {
-				to = io.Discard
-				dropped.Add(1)
-			}
-			_, _ = to.Write(head)
-			_, _ = io.CopyN(to, server, int64(binary.BigEndian.Uint32(head[1:]))-4)
-		}
-	}
+	p := &proxy{port: fmt.Sprint(listener.Addr().(*net.TCPAddr).Port)}
 	go func() {
 		for client, err := listener.Accept(); err == nil; client, err = listener.Accept() {
 			if server, err := net.Dial("tcp", address); err == nil {
-				go relay(client, server)
+				go p.relay(client, server, p.failovers.Load())
 			}
 		}
 	}()
-	return fmt.Sprint(listener.Addr().(*net.TCPAddr).Port), dropped
+	return p
+}
+
+func (p *proxy) relay(client, server net.Conn, born int32) {
+	defer func() { _ = client.Close() }()
+	go func() { _, _ = io.Copy(server, client); _ = server.Close() }()
+	for head := make([]byte, 5); ; {
+		if _, err := io.ReadFull(server, head); err != nil {
+			return
+		}
+		to := io.Writer(client)
+		if head[0] == 'A' || born != p.failovers.Load() {
+			to = io.Discard
+			p.dropped.Add(1)
+		}
+		_, _ = to.Write(head)
+		_, _ = io.CopyN(to, server, int64(binary.BigEndian.Uint32(head[1:]))-4)
+	}
 }
 
 func TestPoolerThatDropsNotifications(t *testing.T) {
 	server := testdb.Postgres(t)
-	port, dropped := dropNotifications(t, server.Addr)
-	pool := server.Pool(t, "port="+port)
+	p := startProxy(t, server.Addr)
+	pool := server.Pool(t, "port="+p.port)
 	store := newStore(t, nil, pool)
 	Eventually(t, "the store listens", func() bool { return listeners(pool) == 1 })
 	_, user, poll := Insert(t, store)
 	ExpectHint(t, store, poll, func() { NoError(t, store.UpdateByUserSecret(t.Context(), user, Decided)) })
-	Eventually(t, "the notification was dropped", func() bool { return dropped.Load() == 1 })
+	Eventually(t, "the notification was dropped", func() bool { return p.dropped.Load() == 1 })
+}
+
+func TestListenerOutlivesASilentFailover(t *testing.T) {
+	if testing.Short() {
+		t.Skip("it takes 30 s to give up on two silent connections")
+	}
+	server := testdb.Postgres(t)
+	p, direct := startProxy(t, server.Addr), server.Pool(t)
+	store := newStore(t, nil, server.Pool(t, "port="+p.port, "pool_max_conns=1"))
+	listener := func() int {
+		return query[int](direct, `SELECT coalesce(max(pid), 0) FROM pg_stat_activity WHERE query LIKE 'LISTEN%' AND state = 'idle'`)
+	}
+	Eventually(t, "the store listens", func() bool { return listener() != 0 })
+	Insert(t, store) // leaves the pool's one connection idle
+	old := listener()
+	p.failovers.Add(1)
+	Eventually(t, "it listens on a new connection", func() bool { pid := listener(); return pid != 0 && pid != old })
+	Insert(t, store)
 }
 
 func TestClose(t *testing.T) {

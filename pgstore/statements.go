@@ -5,7 +5,6 @@ import (
 	"errors"
 	"fmt"
 	"strconv"
-	"time"
 
 	"github.com/jackc/pgx/v5"
 	"github.com/jackc/pgx/v5/pgconn"
@@ -16,11 +15,7 @@ import (
 	"github.com/macfly-go/tp/internal/secret"
 )
 
-const (
-	rowFormat = 1
-	// statementTimeout turns a database that hangs into one that is unavailable.
-	statementTimeout = 10 * time.Second
-)
+const rowFormat = 1
 
 type statements struct {
 	insert, collect, pending, sweep string
@@ -86,7 +81,7 @@ func (s *Store) run(ctx context.Context, sql, text string, more ...any) row {
 	if !ok {
 		return row{err: tp.ErrNotFound}
 	}
-	ctx, cancel := context.WithTimeout(ctx, statementTimeout)
+	ctx, cancel := context.WithTimeout(ctx, record.Timeout)
 	defer cancel()
 	var r row
 	var format int

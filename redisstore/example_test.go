@@ -12,7 +12,7 @@ import (
 func ExampleNew() {
 	third := &tp.TP{Location: "https://auth.example.com"}
 
-	client := redis.NewClient(&redis.Options{Addr: "127.0.0.1:6379"})
+	client := redis.NewClient(&redis.Options{Addr: "127.0.0.1:6379", ContextTimeoutEnabled: true})
 	store, err := redisstore.New(tp.PrefixMunger("/approve/"), client, redisstore.WithKeyPrefix("auth:"))
 	if err != nil {
 		log.Fatal(err)

@@ -16,6 +16,7 @@ import (
 	"github.com/redis/go-redis/v9"
 
 	"github.com/macfly-go/tp"
+	"github.com/macfly-go/tp/internal/record"
 	"github.com/macfly-go/tp/internal/secret"
 	"github.com/macfly-go/tp/internal/wake"
 )
@@ -24,9 +25,8 @@ import (
 type Store struct {
 	tp.UserSecretMunger
 
-	client   redis.UniversalClient
-	lifetime time.Duration
-	prefix   string
+	client redis.UniversalClient
+	config
 
 	hub        wake.Hub
 	stop       context.CancelFunc
@@ -36,26 +36,34 @@ type Store struct {
 var _ tp.AtomicStore = (*Store)(nil)
 
 // An Option configures a [Store].
-type Option func(*Store)
+type Option func(*config)
+
+type config struct {
+	lifetime time.Duration
+	prefix   string
+}
 
 // WithLifetime sets how long a flow lasts. The default is 15 minutes.
 func WithLifetime(lifetime time.Duration) Option {
-	return func(s *Store) { s.lifetime = lifetime }
+	return func(c *config) { c.lifetime = lifetime }
 }
 
 // WithKeyPrefix sets what the store's keys and its channel begin with. The
 // default is "tp:".
 func WithKeyPrefix(prefix string) Option {
-	return func(s *Store) { s.prefix = prefix }
+	return func(c *config) { c.prefix = prefix }
 }
 
 // New returns a store that uses the client, and holds one pub/sub connection
 // until it is closed. Redis need not be up yet. On a server with no user page,
 // m may be nil.
+//
+// Keep the client's ReadTimeout finite, as it is by default, and set its
+// ContextTimeoutEnabled: otherwise go-redis waits past a context's deadline.
 func New(m tp.UserSecretMunger, client redis.UniversalClient, opts ...Option) (*Store, error) {
-	s := &Store{UserSecretMunger: m, client: client, lifetime: secret.DefaultLifetime, prefix: "tp:"}
+	s := &Store{UserSecretMunger: m, client: client, config: config{secret.DefaultLifetime, "tp:"}}
 	for _, opt := range opts {
-		opt(s)
+		opt(&s.config)
 	}
 	if client == nil {
 		return nil, errors.New("redisstore: the client is nil")
@@ -82,6 +90,8 @@ func (s *Store) Close() error {
 // Insert implements [tp.Store]. If Redis is out of memory, the error is
 // [tp.ErrStoreFull].
 func (s *Store) Insert(ctx context.Context, data *tp.StoreData) (userSecret, pollSecret string, err error) {
+	ctx, cancel := context.WithTimeout(ctx, record.Timeout)
+	defer cancel()
 	id, userSecret, pollSecret := secret.New()
 	user, poll := secret.Sum(userSecret), secret.Sum(pollSecret)
 	err = insertScript.Run(ctx, s.client, []string{s.key(id)},

@@ -135,6 +135,10 @@ func TestOutageAndFullness(t *testing.T) {
 	NoError(t, client.ConfigSet(ctx, "maxmemory", "1").Err())
 	_, _, err := store.Insert(ctx, Decided)
 	ErrorIs(t, err, tp.ErrStoreFull)
+	NoError(t, store.UpdateByUserSecret(ctx, user, Decided))
+	data, _, err := store.Collect(ctx, poll, "key")
+	NoError(t, err)
+	Equal(t, "collected while full", data, Decided)
 
 	server.Crash()
 	_, _, err = store.Insert(ctx, Decided)

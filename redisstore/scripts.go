@@ -21,6 +21,9 @@ const (
 
 // go-redis sends a command again if its reply is lost, so each script that
 // writes must recognize its own earlier run.
+//
+// A Redis that is out of memory refuses HSET only as a script's first write. So
+// that flows in flight can still finish, update and collect begin with another.
 var (
 	insertScript = redis.NewScript(`
 local holder = redis.call('HGET', KEYS[1], 'poll')
@@ -38,6 +41,7 @@ return {'ok', ticket, status, body}`)
 if same(writer, ARGV[6]) then return {'ok'} end
 if collector then return {'collected'} end
 if status ~= '0' then return {'decided'} end
+redis.call('HDEL', key, 'body')
 redis.call('HSET', key, 'writer', ARGV[6], 'ticket', ARGV[7], 'status', ARGV[8], 'body', ARGV[9])
 if ARGV[8] ~= '0' and redis.call('PTTL', key) < tonumber(grace) then redis.call('PEXPIRE', key, grace) end
 redis.pcall('PUBLISH', channel, id)
@@ -53,8 +57,8 @@ return {'ok'}`)
 if status == '0' then return {'ok'} end
 if same(collector, ARGV[6]) then return {'again', ticket, status, body} end
 if collector then return {'collected'} end
-redis.call('HSET', key, 'collector', ARGV[6])
 redis.call('PEXPIRE', key, grace)
+redis.call('HSET', key, 'collector', ARGV[6])
 return {'ok', ticket, status, body}`)
 )
 
@@ -95,6 +99,8 @@ func (s *Store) run(ctx context.Context, script *redis.Script, field, text strin
 	if !ok {
 		return reply{err: tp.ErrNotFound}
 	}
+	ctx, cancel := context.WithTimeout(ctx, record.Timeout)
+	defer cancel()
 	hash := secret.Sum(text)
 	args := append([]any{field, hash[:], id, s.channel(), secret.Grace.Milliseconds()}, more...)
 	words, err := script.Run(ctx, s.client, []string{s.key(id)}, args...).StringSlice()

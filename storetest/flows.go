@@ -135,19 +135,24 @@ func (s *suite) decisionAroundWait() {
 		s.Errorf("a held poll for a decided flow got %d, want 200", w.Code)
 	}
 
-	// A poll through a plain store makes two reads before it waits.
-	for _, nth := range []int{1, 2} {
-		f, reads := s.start(), 0
-		s.server.Store = afterRead(s.store, func() {
-			if reads++; reads == nth {
-				s.must(s.server.DischargeUserInteractive(s.Context(), f.user))
+	reads := []int{1}
+	if _, atomic := s.store.(tp.AtomicStore); !atomic {
+		reads = []int{1, 2} // a poll through a plain store makes two before it waits
+	}
+	for _, nth := range reads {
+		for secret, decide := range map[string]func(flow) error{
+			"user": func(f flow) error { return s.server.DischargeUserInteractive(s.Context(), f.user) },
+			"poll": func(f flow) error { return s.server.DischargePoll(s.Context(), f.poll) },
+		} {
+			f, made := s.start(), 0
+			s.server.Store = afterRead(s.store, func() {
+				if made++; made == nth {
+					s.must(decide(f))
+				}
+			})
+			if w := s.poll(f.poll, "", hold); w.Code != 200 {
+				s.Fatalf("a decision by the %s secret just after read %d did not wake the poll, which got %d", secret, nth, w.Code)
 			}
-		})
-		if w := s.poll(f.poll, "", hold); w.Code != 200 {
-			s.Errorf("a decision made just after read %d did not wake the poll, which got %d", nth, w.Code)
-		}
-		if _, atomic := s.store.(tp.AtomicStore); atomic {
-			break
 		}
 	}
 }

@@ -31,7 +31,8 @@ const (
 )
 
 // Run runs the suite as subtests of t. It takes a few seconds, most of them
-// spent waiting for flows to expire by the store's own clock.
+// spent waiting for flows to expire by the store's own clock. Its races are in one
+// process, so it cannot tell a mutex from an atomic step in a database.
 func Run(t *testing.T, newStore Factory) {
 	for _, c := range []struct {
 		name     string

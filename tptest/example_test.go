@@ -19,14 +19,14 @@ func ExampleNewServer() {
 	// Output: true
 }
 
-func ExampleServer_Approve() {
+func ExampleServer_ApproveNext() {
 	third := tptest.NewServer(tptest.Waits)
 	defer third.Close()
 	ctx, client := context.Background(), tp.NewClient(api)
 
 	pending, _ := client.Start(ctx, third.Token(api))
 	fmt.Println(pending.Done())
-	fmt.Println(third.Approve(ctx), client.Resume(ctx, pending), pending.Done())
+	fmt.Println(third.ApproveNext(ctx), client.Resume(ctx, pending), pending.Done())
 	// Output:
 	// false
 	// <nil> <nil> true

@@ -23,7 +23,7 @@ type Behavior int
 const (
 	Approves     Behavior = iota // at once
 	Refuses                      // at once, with a 403
-	Waits                        // has the client poll until Approve or Refuse
+	Waits                        // has the client poll until ApproveNext or RefuseNext
 	AsksForVisit                 // approves when its page is visited, then follows return_to
 )
 
@@ -43,12 +43,12 @@ type Server struct {
 	// ReturnToOrigins.
 	TP *tp.TP
 
-	// Lifetime is how long each discharge lasts, rounded up to a whole second of
+	// DischargeLifetime is how long each discharge lasts, rounded up to a whole second of
 	// the clock. Zero means an hour.
-	Lifetime time.Duration
+	DischargeLifetime time.Duration
 
-	// Access is what the caveats of each ticket are cleared against. Unless it is
-	// set, it gives only the time.
+	// Access clears the caveats of tickets that a test seals itself, with TP.Key.
+	// Unless it is set, it gives only the time.
 	Access macaroon.Access
 
 	behavior   Behavior
@@ -104,9 +104,9 @@ func (s *Server) Verifier() bundle.Verifier {
 	return bundle.WithKey([]byte(keyID), s.signingKey, map[string][]macaroon.EncryptionKey{s.URL: {s.TP.Key}})
 }
 
-// Approve approves the flow that has waited longest at a server that [Waits],
+// ApproveNext approves the flow that has waited longest at a server that [Waits],
 // adding the caveats to its discharge. If there is none, it waits for one.
-func (s *Server) Approve(ctx context.Context, caveats ...macaroon.Caveat) error {
+func (s *Server) ApproveNext(ctx context.Context, caveats ...macaroon.Caveat) error {
 	pollSecret, err := s.next(ctx)
 	if err != nil {
 		return err
@@ -114,8 +114,8 @@ func (s *Server) Approve(ctx context.Context, caveats ...macaroon.Caveat) error 
 	return s.TP.DischargePoll(ctx, pollSecret, append([]macaroon.Caveat{s.validity()}, caveats...)...)
 }
 
-// Refuse is like [Server.Approve], but refuses with the message.
-func (s *Server) Refuse(ctx context.Context, message string) error {
+// RefuseNext is like [Server.ApproveNext], but refuses with the message.
+func (s *Server) RefuseNext(ctx context.Context, message string) error {
 	pollSecret, err := s.next(ctx)
 	if err != nil {
 		return err
@@ -187,7 +187,7 @@ func (s *Server) servePage(w http.ResponseWriter, r *http.Request) {
 
 func (s *Server) validity() *macaroon.ValidityWindow {
 	now := time.Now()
-	return &macaroon.ValidityWindow{NotBefore: now.Unix(), NotAfter: now.Add(cmp.Or(s.Lifetime, time.Hour) + time.Second - 1).Unix()}
+	return &macaroon.ValidityWindow{NotBefore: now.Unix(), NotAfter: now.Add(cmp.Or(s.DischargeLifetime, time.Hour) + time.Second - 1).Unix()}
 }
 
 func must(err error) {

@@ -23,7 +23,7 @@ func TestBehaviors(t *testing.T) {
 		defer third.Close()
 		var wg sync.WaitGroup
 		wg.Go(func() {
-			Equal(t, "Refuse works", third.Refuse(t.Context(), "not today") == nil, behavior == tptest.Waits)
+			Equal(t, "Refuse works", third.RefuseNext(t.Context(), "not today") == nil, behavior == tptest.Waits)
 		})
 		header, err := tp.NewClient(api, tp.WithUserURLCallback(third.Visit)).FetchDischargeTokens(t.Context(), third.Token(api))
 		wg.Wait()
@@ -42,7 +42,7 @@ func TestBehaviors(t *testing.T) {
 func TestTicketCaveatsAndLifetime(t *testing.T) {
 	third := tptest.NewServer(tptest.Approves)
 	defer third.Close()
-	third.Lifetime, third.Access = 3*time.Second, &auth.DischargeRequest{Flyio: []*auth.FlyioAuth{{UserID: 1}}}
+	third.DischargeLifetime, third.Access = 3*time.Second, &auth.DischargeRequest{Flyio: []*auth.FlyioAuth{{UserID: 1}}}
 	fetch := func(user uint64) (string, error) {
 		return tp.NewClient(FirstParty).FetchDischargeTokens(t.Context(), Token(Caveat(third.TP.Key, third.URL, auth.RequireUser(user))))
 	}

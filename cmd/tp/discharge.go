@@ -8,6 +8,8 @@ import (
 	"net/http"
 	"net/http/cookiejar"
 	"os"
+	"regexp"
+	"slices"
 	"strings"
 	"time"
 
@@ -19,7 +21,7 @@ import (
 	"github.com/macfly-go/tp/internal/token"
 )
 
-var errNeedsPerson = errors.New("it needs a person to visit a page, and there is no terminal; pass -interactive to wait for one")
+var errNeedsPerson = errors.New("a third party needs a person to visit a page, and there is no terminal; pass -interactive to wait for one")
 
 type dischargeFlags struct {
 	tokens, credentials    *input
@@ -78,27 +80,48 @@ func (f *dischargeFlags) run() (string, error) {
 		return "", err
 	}
 	browser.Stdout, browser.Stderr = nil, nil // the null device: standard output is for the header
-	prompt := f.prompt
-	if !f.interactive && !isTerminal(os.Stderr) {
-		prompt = func(context.Context, string) error {
-			cancel() // so that no other third party is waited for either
-			return errNeedsPerson
-		}
-	}
-	options := append(f.options, tp.WithHTTP(&http.Client{Jar: jar}), tp.WithUserURLCallback(prompt))
+	options := append(f.options, tp.WithHTTP(&http.Client{Jar: jar}))
 	client := tp.NewClient(firstParty, append(options, credentials...)...)
-	// An empty header needs no request, and so shows only the options' mistakes.
-	if _, err := client.FetchDischargeTokens(ctx, ""); err != nil {
-		return "", badInput("%w", err)
-	}
 
 	f.announce(h, permissions)
-	completed, err := client.FetchDischargeTokens(ctx, h.String())
-	if err != nil {
-		return "", f.classify(ctx, err)
+	// In steps, so that nobody is prompted once any third party has said no.
+	pending, err := client.Start(ctx, h.String())
+	if pending == nil {
+		return "", badInput("%w", err)
 	}
-	return completed + "\n", nil
+	for err == nil && !pending.Done() {
+		if url, ok := pending.UserURL(""); ok {
+			if !f.interactive && !isTerminal(os.Stderr) {
+				return "", exitError{exitNeedsPerson, errNeedsPerson}
+			}
+			f.prompt(url)
+		}
+		err = client.Resume(ctx, pending)
+	}
+	switch {
+	case err == nil:
+		return pending.Header() + "\n", nil
+	case hasRefusal(err):
+		return "", exitError{exitRefused, err}
+	case ctx.Err() != nil:
+		return "", exitError{exitTimeout, fmt.Errorf("timed out after %v\n%w", f.timeout, err)}
+	default:
+		return "", err
+	}
 }
+
+// hasRefusal reports whether any third party said no, rather than failed.
+func hasRefusal(err error) bool {
+	if joined, ok := err.(interface{ Unwrap() []error }); ok {
+		return slices.ContainsFunc(joined.Unwrap(), hasRefusal)
+	}
+	refusal, ok := errors.AsType[*tp.Error](err)
+	failures := []int{http.StatusNotFound, http.StatusMethodNotAllowed, http.StatusRequestTimeout}
+	return ok && refusal.StatusCode < http.StatusInternalServerError && !slices.Contains(failures, refusal.StatusCode)
+}
+
+// notALocation matches the start of a line that has a header and nothing before it.
+var notALocation = regexp.MustCompile(`(?i)^(authorization:?|bearer|basic|flyv1)$`)
 
 // readCredentials reads lines of a location, a space and an Authorization value.
 func (f *dischargeFlags) readCredentials() (options []tp.ClientOption, err error) {
@@ -116,7 +139,7 @@ func (f *dischargeFlags) readCredentials() (options []tp.ClientOption, err error
 	for i, line := range strings.Split(text, "\n") {
 		switch fields := strings.Fields(line); {
 		case len(fields) == 0 || strings.HasPrefix(fields[0], "#"):
-		case len(fields) == 1:
+		case len(fields) == 1 || notALocation.MatchString(fields[0]):
 			return nil, badInput("credentials, line %d: want a location, a space and an Authorization value, all on one line", i+1)
 		default:
 			options = append(options, tp.WithAuthentication(fields[0], strings.Join(fields[1:], " ")))
@@ -139,26 +162,11 @@ func (f *dischargeFlags) announce(h *header, permissions []token.Token) {
 	}
 }
 
-func (f *dischargeFlags) prompt(_ context.Context, url string) error {
+func (f *dischargeFlags) prompt(url string) {
 	say("To continue, open %s", url)
 	say("If the page shows a code, check that it is %s.", approval.Code(url))
 	if !f.noBrowser {
 		// Some openers last as long as the browser. If it fails, the URL is there to copy.
 		go func() { _ = browser.OpenURL(url) }()
-	}
-	return nil
-}
-
-func (f *dischargeFlags) classify(ctx context.Context, err error) error {
-	refusal, refused := errors.AsType[*tp.Error](err)
-	switch {
-	case errors.Is(err, errNeedsPerson):
-		return exitError{exitNeedsPerson, err}
-	case refused && refusal.StatusCode < http.StatusInternalServerError:
-		return exitError{exitRefused, err}
-	case ctx.Err() != nil:
-		return exitError{exitTimeout, fmt.Errorf("timed out after %v\n%w", f.timeout, err)}
-	default:
-		return err
 	}
 }

@@ -1,6 +1,7 @@
 package main
 
 import (
+	"bufio"
 	"bytes"
 	"errors"
 	"flag"
@@ -79,13 +80,40 @@ func (in *input) readFile() ([]byte, error) {
 		defer func() { _ = file.Close() }()
 	}
 	if isTerminal(file) {
-		say("Paste the %s, then press Enter and Ctrl-D (on Windows, Ctrl-Z and Enter).", in.name)
+		return in.readPasted(file)
 	}
 	data, err := io.ReadAll(io.LimitReader(file, maxInput+1))
 	if len(data) > maxInput {
 		return nil, fmt.Errorf("it is over the limit of %d MiB", maxInput>>20)
 	}
 	return data, err
+}
+
+// readPasted reads in raw mode, as a terminal would otherwise show the secret, and
+// cut a long line short.
+func (in *input) readPasted(terminal *os.File) (data []byte, err error) {
+	const ctrlC, ctrlD = 3, 4
+	state, err := term.MakeRaw(int(terminal.Fd()))
+	if err != nil {
+		return nil, err
+	}
+	defer func() {
+		err = errors.Join(err, term.Restore(int(terminal.Fd()), state))
+		fmt.Fprintln(os.Stderr)
+	}()
+	fmt.Fprintf(os.Stderr, "Paste the %s, which stays hidden, then press Ctrl-D: ", in.name)
+	for keys := bufio.NewReader(io.LimitReader(terminal, maxInput)); ; {
+		switch key, err := keys.ReadByte(); {
+		case err != nil:
+			return nil, err
+		case key == ctrlC:
+			return nil, errors.New("interrupted")
+		case key == ctrlD:
+			return data, nil
+		default:
+			data = append(data, key)
+		}
+	}
 }
 
 // encodingOf goes by the byte-order mark or, since these files begin in ASCII, by

@@ -1,12 +1,17 @@
 package main_test
 
 import (
+	"bufio"
+	"context"
 	"encoding/base64"
 	"encoding/json"
+	"io"
 	"net/http"
 	"net/http/httptest"
 	"os"
+	"os/exec"
 	"path/filepath"
+	"runtime"
 	"strings"
 	"testing"
 	"time"
@@ -145,4 +150,22 @@ func resave(ts *testscript.TestScript, _ bool, args []string) {
 		"cut":      func(s string) (string, error) { return s[:40], nil },
 	}
 	ts.Check(os.WriteFile(ts.MkAbs(args[2]), []byte(Must(forms[args[0]](text))), 0o600))
+}
+
+func TestPastingAtATerminal(t *testing.T) {
+	if _, err := exec.LookPath("script"); err != nil || runtime.GOOS != "linux" {
+		Missing(t, "util-linux's script", "bsdutils")
+	}
+	ctx, cancel := context.WithTimeout(t.Context(), 5*time.Minute)
+	defer cancel()
+	cmd := exec.CommandContext(ctx, "script", "-qec", `"$TP" inspect`, "/dev/null")
+	cmd.Env = append(os.Environ(), "TP="+Build(t, "cmd/tp"))
+	keyboard, screen := Must(cmd.StdinPipe()), bufio.NewReader(Must(cmd.StdoutPipe()))
+	NoError(t, cmd.Start())
+	Has(t, Must(screen.ReadString(':')), "Paste the token")
+	Must(io.WriteString(keyboard, strings.Repeat(Token()+",", 40)+"\n\x04")) // a line of over 4,096 bytes
+	shown := string(Must(io.ReadAll(screen)))
+	NoError(t, cmd.Wait())
+	Has(t, shown, "Token 40: permission")
+	Lacks(t, shown, "fm2_")
 }

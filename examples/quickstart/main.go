@@ -89,7 +89,8 @@ func (access) Now() time.Time  { return time.Now() }
 func (access) Validate() error { return nil }
 
 func validFor(d time.Duration) *macaroon.ValidityWindow {
-	return &macaroon.ValidityWindow{NotBefore: time.Now().Unix(), NotAfter: time.Now().Add(d).Unix()}
+	now := time.Now() // starting a minute early allows for other machines' clocks
+	return &macaroon.ValidityWindow{NotBefore: now.Add(-time.Minute).Unix(), NotAfter: now.Add(d).Unix()}
 }
 
 func get(url, authorization string) (status string) {

@@ -6,6 +6,7 @@ import (
 	"fmt"
 	"net/http"
 	"net/url"
+	"strconv"
 	"time"
 
 	"github.com/superfly/macaroon"
@@ -42,15 +43,15 @@ func routes(third *tp.TP) (*http.ServeMux, error) {
 			if !ok {
 				return nil, nil
 			}
-			return &approval.Visitor{Name: fmt.Sprint("demo user ", user), Access: accessOf(user)}, nil
+			return &approval.Visitor{ID: fmt.Sprint(user), Name: fmt.Sprint("demo user ", user), Access: accessOf(user)}, nil
 		},
 		LoginURL: func(pageURL string) string { return "/login?next=" + url.QueryEscape(pageURL) },
 		Describe: func(*http.Request, *approval.Visitor) (string, error) {
 			return "Let an application use the demo API as you, and renew that for an hour without asking again.", nil
 		},
-		Caveats: func(r *http.Request, _ *approval.Visitor) ([]macaroon.Caveat, error) {
-			user, _ := people.user(r)
-			return caveatsFor(user), nil
+		Caveats: func(_ *http.Request, v *approval.Visitor) ([]macaroon.Caveat, error) {
+			user, err := strconv.ParseUint(v.ID, 10, 64)
+			return caveatsFor(user), err
 		},
 	}
 

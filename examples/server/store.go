@@ -28,6 +28,7 @@ func openStore(ctx context.Context, kind string) (store tp.Store, closeStore fun
 		if err != nil {
 			return nil, nil, errors.New("REDIS_URL is not a Redis URL") // the cause may quote its password
 		}
+		options.ContextTimeoutEnabled = true
 		client := redis.NewClient(options)
 		store, err := redisstore.New(pages, client)
 		if err != nil {

@@ -5,10 +5,14 @@ package record
 import (
 	"errors"
 	"fmt"
+	"time"
 
 	"github.com/macfly-go/tp"
 	"github.com/macfly-go/tp/internal/safetext"
 )
+
+// Timeout turns a database that hangs into one that is unavailable.
+const Timeout = 10 * time.Second
 
 var (
 	// ErrCollected is the error of a flow that a poll has collected.
