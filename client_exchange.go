@@ -9,6 +9,7 @@ import (
 	"fmt"
 	"net/http"
 	"net/url"
+	"path"
 	"strings"
 	"time"
 
@@ -157,8 +158,7 @@ func (c *Client) secrets(x *exchange) []string {
 	secrets := append(c.credentials.secrets(), base64.StdEncoding.EncodeToString(x.ticket), x.idempotencyKey)
 	for _, u := range []*url.URL{x.pollURL, x.userURL} {
 		if u != nil {
-			_, lastSegment := cutLastSegment(u.EscapedPath())
-			secrets = append(secrets, u.String(), u.EscapedPath(), u.RawQuery, lastSegment)
+			secrets = append(secrets, u.String(), u.EscapedPath(), u.RawQuery, path.Base(u.EscapedPath()))
 		}
 	}
 	return secrets

@@ -65,18 +65,11 @@ func (l *lease) failed(err error, now time.Time) error {
 	if l.usable(now) {
 		left := l.usableUntil.Sub(now)
 		if retry := now.Add(max(left/2, minRenewalPause)); !now.Before(l.renewAt) {
-			l.renewAt = earliest(retry, l.usableUntil)
+			l.renewAt = token.Earliest(retry, l.usableUntil)
 		}
 		return nil
 	}
 	l.err, l.renewAt = err, now.Add(l.failurePause) // the first retry has no pause
 	l.failurePause = min(max(2*l.failurePause, time.Second), maxFailurePause)
 	return err
-}
-
-func earliest(a, b time.Time) time.Time {
-	if b.Before(a) {
-		return b
-	}
-	return a
 }

@@ -110,7 +110,7 @@ func (s *TokenSource) review(ctx context.Context, mayWait bool) (header string, 
 		switch {
 		case now.After(l.neededUntil):
 		case l.usable(now):
-			until = earliest(until, s.renewIfDue(ctx, l, now))
+			until = token.Earliest(until, s.renewIfDue(ctx, l, now))
 		case l.renewal == nil && l.err != nil && now.Before(l.renewAt):
 			err = errors.Join(err, l.err)
 		default:

@@ -67,7 +67,7 @@ func (c *choice) add(d token.Token) {
 	c.discharges = append(c.discharges, unverified(d))
 	c.size += int64(len(d.Text))
 	c.bindings += int64(d.Bindings)
-	c.expires = earliest(c.expires, d.NotAfter)
+	c.expires = token.Earliest(c.expires, d.NotAfter)
 }
 
 // pair returns the candidate for a permission token, or else the outcome that it
@@ -94,7 +94,7 @@ func (s *selector) pair(permission token.Token) (candidate, outcome) {
 	for _, caveat := range permission.ThirdParties {
 		choice := s.choices[string(caveat.Ticket)]
 		c.discharges = append(c.discharges, choice.discharges...)
-		c.expires, c.stale = earliest(c.expires, choice.expires), c.stale || choice.stale
+		c.expires, c.stale = token.Earliest(c.expires, choice.expires), c.stale || choice.stale
 	}
 	return c, outcome{}
 }

@@ -25,7 +25,7 @@ const (
 	munger = tp.PrefixMunger("/user/")
 
 	longLifetime  = 10 * time.Minute
-	shortLifetime = time.Second
+	shortLifetime = 2 * time.Second
 	// giveUp bounds each wait for something that should come much sooner.
 	giveUp = 10 * time.Second
 )

@@ -59,9 +59,7 @@ func (t *Token) note(c macaroon.Caveat) error {
 		if notBefore := time.Unix(c.NotBefore, 0); notBefore.After(t.NotBefore) {
 			t.NotBefore = notBefore
 		}
-		if notAfter := time.Unix(c.NotAfter, 0); notAfter.Before(t.NotAfter) {
-			t.NotAfter = notAfter
-		}
+		t.NotAfter = Earliest(t.NotAfter, time.Unix(c.NotAfter, 0))
 	}
 	return nil
 }

@@ -119,3 +119,11 @@ func Longest(tokens []Token) Token {
 	}
 	return longest
 }
+
+// Earliest returns the earlier of two times.
+func Earliest(a, b time.Time) time.Time {
+	if b.Before(a) {
+		return b
+	}
+	return a
+}
