@@ -68,11 +68,10 @@ func (h Header) String() string {
 	for i, t := range h.Tokens {
 		texts[i] = t.Text
 	}
-	list := strings.Join(texts, ",")
-	if h.HasScheme && list != "" {
-		return macaroon.AuthorizationSchemeFlyV1 + " " + list
+	if h.HasScheme && len(texts) > 0 {
+		texts[0] = macaroon.AuthorizationSchemeFlyV1 + " " + texts[0]
 	}
-	return list
+	return strings.Join(texts, ",")
 }
 
 // Classify returns the permission tokens of firstParty in order, and every
