@@ -38,10 +38,14 @@ func (c *Client) await(ctx context.Context, x *exchange) error {
 	lastPoll := time.Now().Add(left - min(left/10, lastPollLead))
 	var backoff time.Duration
 	var failingSince time.Time
-	for wanted := usualHold; ; {
+	for {
 		started := time.Now()
 		untilLast := lastPoll.Sub(started)
-		hold := c.fitHold(wanted, untilLast)
+		hold := usualHold
+		if !failingSince.IsZero() {
+			hold = holdAfterFault
+		}
+		hold = c.fitHold(hold, untilLast)
 		timeout := hold + hungAfter
 		if untilLast > time.Second { // a hung poll must not crowd out the last one
 			timeout = min(timeout, untilLast)
@@ -51,9 +55,9 @@ func (c *Client) await(ctx context.Context, x *exchange) error {
 		case err != nil || x.done():
 			return err
 		case fault == nil:
-			failingSince, wanted = time.Time{}, usualHold
+			failingSince = time.Time{}
 		case failingSince.IsZero():
-			failingSince, wanted = time.Now(), holdAfterFault
+			failingSince = time.Now()
 		case time.Since(failingSince) >= patience:
 			return fmt.Errorf("polls have failed for %v: %w", patience, fault)
 		}

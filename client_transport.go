@@ -23,7 +23,7 @@ import (
 //
 // On a 401 that asks for a discharge it fetches one and, if the body can be
 // replayed, repeats the request once. If that does not help, it returns such
-// 401s as they are for 30 seconds, and then for ever longer.
+// 401s as they are for 30 seconds, a pause that doubles up to 15 minutes.
 type Transport struct {
 	// Source gives the header, and the first party whose origin gets it.
 	Source *TokenSource
@@ -121,16 +121,19 @@ func (t *Transport) covers(u *url.URL) (bool, error) {
 	if t.Source == nil || t.Source.fetcher == nil {
 		return false, errors.New("tp: the Transport has no Source from Client.TokenSource")
 	}
-	for i, raw := range t.Origins {
-		if _, err := origin.Parse(raw); err != nil {
-			return false, fmt.Errorf("tp: Transport.Origins[%d] is %w", i, err)
-		}
-	}
 	home, err := origin.Parse(t.Source.fetcher.firstParty)
 	if err != nil && len(t.Origins) == 0 {
 		return false, fmt.Errorf("tp: the Transport has no Origins, and the first party's location is %w", err)
 	}
-	return err == nil && origin.Same(u, home) || origin.Listed(u, t.Origins...), nil
+	covered := err == nil && origin.Same(u, home)
+	for i, raw := range t.Origins {
+		listed, err := origin.Parse(raw)
+		if err != nil {
+			return false, fmt.Errorf("tp: Transport.Origins[%d] is %w", i, err)
+		}
+		covered = covered || origin.Same(u, listed)
+	}
+	return covered, nil
 }
 
 func (t *Transport) base() http.RoundTripper {

@@ -123,8 +123,8 @@ func (s *Store) UpdateByUserSecret(ctx context.Context, userSecret string, data 
 }
 
 func (s *Store) update(ctx context.Context, field, text string, data *tp.StoreData) error {
-	call := secret.Collector("")
-	return s.run(ctx, updateScript, field, text, call[:], data.Ticket, data.ResponseStatus, data.ResponseBody).err
+	writer := secret.Random()
+	return s.run(ctx, updateScript, field, text, writer[:], data.Ticket, data.ResponseStatus, data.ResponseBody).err
 }
 
 // DeleteByPollSecret implements [tp.Store].

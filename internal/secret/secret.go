@@ -45,11 +45,14 @@ func Sum(text string) Hash {
 // Equal compares in constant time.
 func (h Hash) Equal(other Hash) bool { return subtle.ConstantTimeCompare(h[:], other[:]) == 1 }
 
+// Random returns a hash that no other equals.
+func Random() Hash { return Sum(rand.Text()) }
+
 // Collector returns the hash by which a collecting poll is recognized again.
 // Without an idempotency key it is one that no other poll can match.
 func Collector(idempotencyKey string) Hash {
 	if idempotencyKey == "" {
-		idempotencyKey = rand.Text()
+		return Random()
 	}
 	return Sum(idempotencyKey)
 }
