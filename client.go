@@ -8,8 +8,8 @@ import (
 	"strings"
 	"time"
 
-	"github.com/macfly-go/tp/internal/exchange"
-	"github.com/macfly-go/tp/internal/fetch"
+	"github.com/macfly-go/tp/internal/client/exchange"
+	"github.com/macfly-go/tp/internal/client/fetch"
 	"github.com/macfly-go/tp/internal/origin"
 )
 

@@ -16,7 +16,7 @@ import (
 	"github.com/superfly/macaroon"
 
 	"github.com/macfly-go/tp"
-	. "github.com/macfly-go/tp/internal/testkit"
+	. "github.com/macfly-go/tp/internal/test/testkit"
 )
 
 func TestHeaderKeepsItsOrder(t *testing.T) {

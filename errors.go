@@ -4,10 +4,10 @@ import (
 	"fmt"
 	"time"
 
-	"github.com/macfly-go/tp/internal/exchange"
-	"github.com/macfly-go/tp/internal/fetch"
-	"github.com/macfly-go/tp/internal/flow"
-	"github.com/macfly-go/tp/internal/source"
+	"github.com/macfly-go/tp/internal/client/exchange"
+	"github.com/macfly-go/tp/internal/client/fetch"
+	"github.com/macfly-go/tp/internal/client/source"
+	"github.com/macfly-go/tp/internal/server/flow"
 	"github.com/macfly-go/tp/internal/wire"
 )
 

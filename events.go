@@ -7,8 +7,8 @@ import (
 	"github.com/sirupsen/logrus"
 
 	"github.com/macfly-go/tp/internal/safetext"
-	"github.com/macfly-go/tp/internal/secret"
-	"github.com/macfly-go/tp/internal/ticket"
+	"github.com/macfly-go/tp/internal/server/ticket"
+	"github.com/macfly-go/tp/internal/store/secret"
 	"github.com/macfly-go/tp/internal/wire"
 )
 

@@ -8,10 +8,10 @@ import (
 	"strings"
 	"time"
 
-	"github.com/macfly-go/tp/internal/flow"
-	"github.com/macfly-go/tp/internal/hold"
-	"github.com/macfly-go/tp/internal/route"
-	"github.com/macfly-go/tp/internal/ticket"
+	"github.com/macfly-go/tp/internal/server/flow"
+	"github.com/macfly-go/tp/internal/server/hold"
+	"github.com/macfly-go/tp/internal/server/route"
+	"github.com/macfly-go/tp/internal/server/ticket"
 	"github.com/macfly-go/tp/internal/wire"
 )
 

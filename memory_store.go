@@ -12,10 +12,10 @@ import (
 
 	lru "github.com/hashicorp/golang-lru/v2"
 
-	"github.com/macfly-go/tp/internal/expiry"
-	"github.com/macfly-go/tp/internal/flow"
-	"github.com/macfly-go/tp/internal/secret"
-	"github.com/macfly-go/tp/internal/wake"
+	"github.com/macfly-go/tp/internal/server/flow"
+	"github.com/macfly-go/tp/internal/store/expiry"
+	"github.com/macfly-go/tp/internal/store/secret"
+	"github.com/macfly-go/tp/internal/store/wake"
 )
 
 // A MemoryStore is a [NoteStore] for one process. Its flows do not survive a

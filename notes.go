@@ -8,8 +8,8 @@ import (
 
 	"github.com/superfly/macaroon"
 
-	"github.com/macfly-go/tp/internal/flow"
-	"github.com/macfly-go/tp/internal/secret"
+	"github.com/macfly-go/tp/internal/server/flow"
+	"github.com/macfly-go/tp/internal/store/secret"
 )
 
 const maxNote = 64 << 10

@@ -6,7 +6,7 @@ import (
 	"fmt"
 	"log/slog"
 
-	"github.com/macfly-go/tp/internal/fetch"
+	"github.com/macfly-go/tp/internal/client/fetch"
 )
 
 // A Pending is a fetch that can be carried from one request to the next, for

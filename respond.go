@@ -10,9 +10,9 @@ import (
 
 	"github.com/superfly/macaroon"
 
-	"github.com/macfly-go/tp/internal/flow"
-	"github.com/macfly-go/tp/internal/route"
-	"github.com/macfly-go/tp/internal/ticket"
+	"github.com/macfly-go/tp/internal/server/flow"
+	"github.com/macfly-go/tp/internal/server/route"
+	"github.com/macfly-go/tp/internal/server/ticket"
 	"github.com/macfly-go/tp/internal/token"
 	"github.com/macfly-go/tp/internal/wire"
 )

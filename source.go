@@ -4,7 +4,7 @@ import (
 	"context"
 	"errors"
 
-	"github.com/macfly-go/tp/internal/source"
+	"github.com/macfly-go/tp/internal/client/source"
 )
 
 // A TokenSource keeps one principal's header usable. It is safe for concurrent

@@ -9,9 +9,9 @@ import (
 	"github.com/sirupsen/logrus"
 	"github.com/superfly/macaroon"
 
-	"github.com/macfly-go/tp/internal/adapter"
-	"github.com/macfly-go/tp/internal/hold"
-	"github.com/macfly-go/tp/internal/ticket"
+	"github.com/macfly-go/tp/internal/server/hold"
+	"github.com/macfly-go/tp/internal/server/ticket"
+	"github.com/macfly-go/tp/internal/store/adapter"
 	"github.com/macfly-go/tp/internal/wire"
 )
 

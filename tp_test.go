@@ -17,7 +17,7 @@ import (
 	"github.com/superfly/macaroon/resset"
 
 	"github.com/macfly-go/tp"
-	. "github.com/macfly-go/tp/internal/testkit"
+	. "github.com/macfly-go/tp/internal/test/testkit"
 )
 
 func TestInitAcceptsOrdinarySpellings(t *testing.T) {

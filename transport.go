@@ -9,8 +9,8 @@ import (
 	"regexp"
 	"slices"
 
+	"github.com/macfly-go/tp/internal/client/source"
 	"github.com/macfly-go/tp/internal/origin"
-	"github.com/macfly-go/tp/internal/source"
 	"github.com/macfly-go/tp/internal/wire"
 )
 

@@ -15,7 +15,7 @@ import (
 	"github.com/superfly/macaroon"
 
 	"github.com/macfly-go/tp"
-	"github.com/macfly-go/tp/internal/ticket"
+	"github.com/macfly-go/tp/internal/server/ticket"
 )
 
 // A Visitor is a person whom the application has identified.

@@ -17,7 +17,7 @@ import (
 
 	"github.com/macfly-go/tp"
 	"github.com/macfly-go/tp/approval"
-	. "github.com/macfly-go/tp/internal/testkit"
+	. "github.com/macfly-go/tp/internal/test/testkit"
 )
 
 const site, app = "https://auth.example.test", "https://app.example.test"

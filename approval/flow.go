@@ -8,7 +8,7 @@ import (
 	"time"
 
 	"github.com/macfly-go/tp"
-	stored "github.com/macfly-go/tp/internal/flow"
+	stored "github.com/macfly-go/tp/internal/server/flow"
 )
 
 const (

@@ -13,8 +13,8 @@ import (
 
 	"github.com/macfly-go/tp"
 	"github.com/macfly-go/tp/caveats"
-	"github.com/macfly-go/tp/internal/seal"
-	. "github.com/macfly-go/tp/internal/testkit"
+	. "github.com/macfly-go/tp/internal/test/testkit"
+	"github.com/macfly-go/tp/internal/web/seal"
 )
 
 // The files are version 1 of each format, sealed with a key of zeros at the start of

@@ -8,9 +8,9 @@ import (
 	"github.com/sirupsen/logrus"
 
 	"github.com/macfly-go/tp"
-	stored "github.com/macfly-go/tp/internal/flow"
-	"github.com/macfly-go/tp/internal/limit"
-	"github.com/macfly-go/tp/internal/ticket"
+	"github.com/macfly-go/tp/approval/internal/limit"
+	stored "github.com/macfly-go/tp/internal/server/flow"
+	"github.com/macfly-go/tp/internal/server/ticket"
 	"github.com/macfly-go/tp/internal/wire"
 )
 

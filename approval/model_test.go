@@ -11,7 +11,7 @@ import (
 	"github.com/superfly/macaroon"
 
 	"github.com/macfly-go/tp/caveats"
-	. "github.com/macfly-go/tp/internal/testkit"
+	. "github.com/macfly-go/tp/internal/test/testkit"
 )
 
 // A model is a review as docs/approvals.md tells it, with who is who spelled out.

@@ -9,7 +9,7 @@ import (
 
 	"github.com/macfly-go/tp/caveats"
 	"github.com/macfly-go/tp/internal/safetext"
-	"github.com/macfly-go/tp/internal/seal"
+	"github.com/macfly-go/tp/internal/web/seal"
 )
 
 const (

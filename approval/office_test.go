@@ -17,7 +17,7 @@ import (
 	"github.com/macfly-go/tp"
 	"github.com/macfly-go/tp/approval"
 	"github.com/macfly-go/tp/caveats"
-	. "github.com/macfly-go/tp/internal/testkit"
+	. "github.com/macfly-go/tp/internal/test/testkit"
 )
 
 func person(id, email string, groups ...string) *approval.Visitor {

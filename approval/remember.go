@@ -9,10 +9,10 @@ import (
 
 	"github.com/macfly-go/tp"
 	"github.com/macfly-go/tp/caveats"
-	stored "github.com/macfly-go/tp/internal/flow"
 	"github.com/macfly-go/tp/internal/origin"
-	"github.com/macfly-go/tp/internal/route"
-	"github.com/macfly-go/tp/internal/seal"
+	stored "github.com/macfly-go/tp/internal/server/flow"
+	"github.com/macfly-go/tp/internal/server/route"
+	"github.com/macfly-go/tp/internal/web/seal"
 )
 
 const (

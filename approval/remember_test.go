@@ -14,7 +14,7 @@ import (
 	"github.com/macfly-go/tp"
 	"github.com/macfly-go/tp/approval"
 	"github.com/macfly-go/tp/caveats"
-	. "github.com/macfly-go/tp/internal/testkit"
+	. "github.com/macfly-go/tp/internal/test/testkit"
 )
 
 // init makes an init request with the cookie, whatever its attributes say.

@@ -12,7 +12,7 @@ import (
 
 	"github.com/macfly-go/tp"
 	"github.com/macfly-go/tp/internal/safetext"
-	"github.com/macfly-go/tp/internal/secret"
+	"github.com/macfly-go/tp/internal/store/secret"
 )
 
 const (

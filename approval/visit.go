@@ -10,9 +10,9 @@ import (
 
 	"github.com/macfly-go/tp"
 	"github.com/macfly-go/tp/internal/origin"
-	"github.com/macfly-go/tp/internal/route"
 	"github.com/macfly-go/tp/internal/safetext"
-	"github.com/macfly-go/tp/internal/ticket"
+	"github.com/macfly-go/tp/internal/server/route"
+	"github.com/macfly-go/tp/internal/server/ticket"
 )
 
 // maxFormBody has room for a reason that is far too long, so as to hand it back.

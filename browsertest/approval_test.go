@@ -23,7 +23,7 @@ import (
 
 	"github.com/macfly-go/tp"
 	"github.com/macfly-go/tp/approval"
-	. "github.com/macfly-go/tp/internal/testkit"
+	. "github.com/macfly-go/tp/internal/test/testkit"
 )
 
 var screenshots = flag.String("screenshots", "", "save screenshots in this `folder`")

@@ -24,7 +24,7 @@ import (
 
 	"github.com/macfly-go/tp"
 	"github.com/macfly-go/tp/approval"
-	. "github.com/macfly-go/tp/internal/testkit"
+	. "github.com/macfly-go/tp/internal/test/testkit"
 	"github.com/macfly-go/tp/login"
 )
 

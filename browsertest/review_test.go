@@ -22,7 +22,7 @@ import (
 	"github.com/macfly-go/tp"
 	"github.com/macfly-go/tp/approval"
 	"github.com/macfly-go/tp/caveats"
-	. "github.com/macfly-go/tp/internal/testkit"
+	. "github.com/macfly-go/tp/internal/test/testkit"
 )
 
 // A reviewSite is a third party whose sign-in is a cookie, and the reference's client.

@@ -10,7 +10,7 @@ import (
 	"strings"
 	"testing"
 
-	. "github.com/macfly-go/tp/internal/testkit"
+	. "github.com/macfly-go/tp/internal/test/testkit"
 	"github.com/macfly-go/tp/pgstore"
 )
 
@@ -28,7 +28,7 @@ func words(text string) string { return strings.Join(strings.Fields(text), " ") 
 
 func TestCodeComesFromExamples(t *testing.T) {
 	sources := map[string]string{"sql": Must(pgstore.Schema())}
-	for _, text := range read("../example_test.go", "../*/example_test.go", "../*/*/example_test.go", "../examples/*/main.go") {
+	for _, text := range read("../example_test.go", "../*/example_test.go", "../*/*/example_test.go", "../*/*/*/example_test.go", "../examples/*/main.go") {
 		sources["go"] += text
 	}
 	blocks := 0

@@ -7,8 +7,8 @@ import (
 	"strings"
 	"testing"
 
-	"github.com/macfly-go/tp/internal/testidp"
-	. "github.com/macfly-go/tp/internal/testkit"
+	"github.com/macfly-go/tp/internal/test/testidp"
+	. "github.com/macfly-go/tp/internal/test/testkit"
 )
 
 // says gives the person only a subject, and these claims in each source.

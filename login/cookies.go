@@ -8,7 +8,7 @@ import (
 	"net/http"
 	"time"
 
-	"github.com/macfly-go/tp/internal/seal"
+	"github.com/macfly-go/tp/internal/web/seal"
 )
 
 const (

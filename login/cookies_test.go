@@ -13,9 +13,9 @@ import (
 	"golang.org/x/oauth2"
 
 	"github.com/macfly-go/tp/caveats"
-	"github.com/macfly-go/tp/internal/seal"
-	"github.com/macfly-go/tp/internal/testidp"
-	. "github.com/macfly-go/tp/internal/testkit"
+	"github.com/macfly-go/tp/internal/test/testidp"
+	. "github.com/macfly-go/tp/internal/test/testkit"
+	"github.com/macfly-go/tp/internal/web/seal"
 )
 
 // session signs in, and returns the cookie.

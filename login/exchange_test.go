@@ -12,8 +12,8 @@ import (
 
 	"github.com/go-jose/go-jose/v4"
 
-	"github.com/macfly-go/tp/internal/testidp"
-	. "github.com/macfly-go/tp/internal/testkit"
+	"github.com/macfly-go/tp/internal/test/testidp"
+	. "github.com/macfly-go/tp/internal/test/testkit"
 )
 
 func TestMisbehavingProvider(t *testing.T) {

@@ -9,8 +9,8 @@ import (
 	"testing"
 
 	"github.com/macfly-go/tp/caveats"
-	"github.com/macfly-go/tp/internal/testidp"
-	. "github.com/macfly-go/tp/internal/testkit"
+	"github.com/macfly-go/tp/internal/test/testidp"
+	. "github.com/macfly-go/tp/internal/test/testkit"
 	"github.com/macfly-go/tp/login"
 )
 

@@ -10,7 +10,7 @@ import (
 
 	"github.com/jackc/pgx/v5"
 
-	"github.com/macfly-go/tp/internal/wake"
+	"github.com/macfly-go/tp/internal/store/wake"
 )
 
 const (

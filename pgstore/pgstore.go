@@ -20,9 +20,9 @@ import (
 	"github.com/jackc/pgx/v5/pgxpool"
 
 	"github.com/macfly-go/tp"
-	"github.com/macfly-go/tp/internal/record"
-	"github.com/macfly-go/tp/internal/secret"
-	"github.com/macfly-go/tp/internal/wake"
+	"github.com/macfly-go/tp/internal/store/record"
+	"github.com/macfly-go/tp/internal/store/secret"
+	"github.com/macfly-go/tp/internal/store/wake"
 )
 
 // A Store is a [tp.NoteStore] in PostgreSQL.

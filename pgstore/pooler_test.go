@@ -13,8 +13,8 @@ import (
 	"github.com/superfly/macaroon"
 
 	"github.com/macfly-go/tp"
-	"github.com/macfly-go/tp/internal/testdb"
-	. "github.com/macfly-go/tp/internal/testkit"
+	"github.com/macfly-go/tp/internal/test/testdb"
+	. "github.com/macfly-go/tp/internal/test/testkit"
 	"github.com/macfly-go/tp/pgstore"
 	"github.com/macfly-go/tp/storetest"
 )

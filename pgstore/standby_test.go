@@ -9,8 +9,8 @@ import (
 	"github.com/jackc/pgx/v5/pgxpool"
 
 	"github.com/macfly-go/tp"
-	"github.com/macfly-go/tp/internal/testdb"
-	. "github.com/macfly-go/tp/internal/testkit"
+	"github.com/macfly-go/tp/internal/test/testdb"
+	. "github.com/macfly-go/tp/internal/test/testkit"
 	"github.com/macfly-go/tp/pgstore"
 )
 

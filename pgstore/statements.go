@@ -10,8 +10,8 @@ import (
 	"github.com/jackc/pgx/v5/pgtype"
 
 	"github.com/macfly-go/tp"
-	"github.com/macfly-go/tp/internal/record"
-	"github.com/macfly-go/tp/internal/secret"
+	"github.com/macfly-go/tp/internal/store/record"
+	"github.com/macfly-go/tp/internal/store/secret"
 )
 
 const rowFormat = 1

@@ -5,7 +5,7 @@ import (
 	"fmt"
 	"time"
 
-	"github.com/macfly-go/tp/internal/record"
+	"github.com/macfly-go/tp/internal/store/record"
 )
 
 const (

@@ -8,7 +8,7 @@ import (
 
 	"github.com/redis/go-redis/v9"
 
-	"github.com/macfly-go/tp/internal/wake"
+	"github.com/macfly-go/tp/internal/store/wake"
 )
 
 // rereadBatch is small because each flow in it costs Redis a command.

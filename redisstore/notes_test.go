@@ -6,8 +6,8 @@ import (
 	"time"
 
 	"github.com/macfly-go/tp"
-	"github.com/macfly-go/tp/internal/testdb"
-	. "github.com/macfly-go/tp/internal/testkit"
+	"github.com/macfly-go/tp/internal/test/testdb"
+	. "github.com/macfly-go/tp/internal/test/testkit"
 )
 
 func noted(note string) *tp.StoreData {

@@ -13,8 +13,8 @@ import (
 	"github.com/redis/go-redis/v9"
 
 	"github.com/macfly-go/tp"
-	"github.com/macfly-go/tp/internal/testdb"
-	. "github.com/macfly-go/tp/internal/testkit"
+	"github.com/macfly-go/tp/internal/test/testdb"
+	. "github.com/macfly-go/tp/internal/test/testkit"
 	"github.com/macfly-go/tp/redisstore"
 	"github.com/macfly-go/tp/storetest"
 )

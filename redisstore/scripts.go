@@ -9,8 +9,8 @@ import (
 	"github.com/redis/go-redis/v9"
 
 	"github.com/macfly-go/tp"
-	"github.com/macfly-go/tp/internal/record"
-	"github.com/macfly-go/tp/internal/secret"
+	"github.com/macfly-go/tp/internal/store/record"
+	"github.com/macfly-go/tp/internal/store/secret"
 )
 
 // The fields that hold the hashes of a flow's secrets.

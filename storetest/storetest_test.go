@@ -8,7 +8,7 @@ import (
 	"time"
 
 	"github.com/macfly-go/tp"
-	. "github.com/macfly-go/tp/internal/testkit"
+	. "github.com/macfly-go/tp/internal/test/testkit"
 	"github.com/macfly-go/tp/storetest"
 )
 

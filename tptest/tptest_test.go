@@ -11,7 +11,7 @@ import (
 	"github.com/superfly/macaroon/auth"
 
 	"github.com/macfly-go/tp"
-	. "github.com/macfly-go/tp/internal/testkit"
+	. "github.com/macfly-go/tp/internal/test/testkit"
 	"github.com/macfly-go/tp/tptest"
 )
 

@@ -16,7 +16,7 @@ import (
 	"time"
 
 	"github.com/macfly-go/tp"
-	. "github.com/macfly-go/tp/internal/testkit"
+	. "github.com/macfly-go/tp/internal/test/testkit"
 )
 
 // A desk is a third party that wants a visit, unless the client has the cookie that

@@ -14,7 +14,7 @@ import (
 	"syscall"
 	"testing"
 
-	. "github.com/macfly-go/tp/internal/testkit"
+	. "github.com/macfly-go/tp/internal/test/testkit"
 )
 
 // A process runs in a group of its own, as a shell's job does, until the test ends.

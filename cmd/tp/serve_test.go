@@ -28,9 +28,9 @@ import (
 
 	"github.com/macfly-go/tp"
 	"github.com/macfly-go/tp/caveats"
-	"github.com/macfly-go/tp/internal/testdb"
-	"github.com/macfly-go/tp/internal/testidp"
-	. "github.com/macfly-go/tp/internal/testkit"
+	"github.com/macfly-go/tp/internal/test/testdb"
+	"github.com/macfly-go/tp/internal/test/testidp"
+	. "github.com/macfly-go/tp/internal/test/testkit"
 	"github.com/macfly-go/tp/internal/token"
 )
 

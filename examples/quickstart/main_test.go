@@ -4,7 +4,7 @@ import (
 	"os/exec"
 	"testing"
 
-	. "github.com/macfly-go/tp/internal/testkit"
+	. "github.com/macfly-go/tp/internal/test/testkit"
 )
 
 func TestQuickstart(t *testing.T) {

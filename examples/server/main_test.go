@@ -17,8 +17,8 @@ import (
 
 	"github.com/macfly-go/tp"
 	"github.com/macfly-go/tp/approval"
-	"github.com/macfly-go/tp/internal/testdb"
-	. "github.com/macfly-go/tp/internal/testkit"
+	"github.com/macfly-go/tp/internal/test/testdb"
+	. "github.com/macfly-go/tp/internal/test/testkit"
 )
 
 // browse returns the page that a request ends on, and that page's URL.

@@ -8,7 +8,7 @@ import (
 	"path"
 	"testing"
 
-	. "github.com/macfly-go/tp/internal/testkit"
+	. "github.com/macfly-go/tp/internal/test/testkit"
 )
 
 func TestRedirectRoundTrip(t *testing.T) {

@@ -19,7 +19,7 @@ import (
 	"github.com/superfly/macaroon/resset"
 
 	"github.com/macfly-go/tp"
-	. "github.com/macfly-go/tp/internal/testkit"
+	. "github.com/macfly-go/tp/internal/test/testkit"
 )
 
 // isKept reports whether a header with 1,000 entries of another kind is in the

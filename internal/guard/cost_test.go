@@ -15,7 +15,7 @@ import (
 	"github.com/superfly/macaroon/bundle"
 	"github.com/superfly/macaroon/resset"
 
-	. "github.com/macfly-go/tp/internal/testkit"
+	. "github.com/macfly-go/tp/internal/test/testkit"
 )
 
 // No header may allocate more than the greater of these.

@@ -14,7 +14,7 @@ import (
 	"github.com/superfly/macaroon/resset"
 
 	"github.com/macfly-go/tp"
-	. "github.com/macfly-go/tp/internal/testkit"
+	. "github.com/macfly-go/tp/internal/test/testkit"
 )
 
 // A lenientClaim is an attestation that, unlike the dependency's, prohibits nothing.

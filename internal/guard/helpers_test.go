@@ -12,7 +12,7 @@ import (
 	"github.com/superfly/macaroon/resset"
 
 	"github.com/macfly-go/tp"
-	. "github.com/macfly-go/tp/internal/testkit"
+	. "github.com/macfly-go/tp/internal/test/testkit"
 )
 
 // A files caveat has a map, as many real ones do. A refusal lists all its names.

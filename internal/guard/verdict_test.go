@@ -16,7 +16,7 @@ import (
 	"github.com/superfly/macaroon/bundle"
 
 	"github.com/macfly-go/tp"
-	. "github.com/macfly-go/tp/internal/testkit"
+	. "github.com/macfly-go/tp/internal/test/testkit"
 )
 
 const outage = "503 Service Unavailable"

@@ -10,7 +10,7 @@ import (
 	"github.com/superfly/macaroon"
 	"github.com/superfly/macaroon/auth"
 
-	. "github.com/macfly-go/tp/internal/testkit"
+	. "github.com/macfly-go/tp/internal/test/testkit"
 	"github.com/macfly-go/tp/internal/token"
 )
 

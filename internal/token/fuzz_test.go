@@ -7,7 +7,7 @@ import (
 
 	"github.com/superfly/macaroon"
 
-	. "github.com/macfly-go/tp/internal/testkit"
+	. "github.com/macfly-go/tp/internal/test/testkit"
 	"github.com/macfly-go/tp/internal/token"
 )
 

@@ -11,7 +11,7 @@ import (
 	"testing"
 
 	"github.com/macfly-go/tp/cmd/tp/internal/browser"
-	. "github.com/macfly-go/tp/internal/testkit"
+	. "github.com/macfly-go/tp/internal/test/testkit"
 )
 
 func TestBrowserVariable(t *testing.T) {

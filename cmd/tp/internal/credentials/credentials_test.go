@@ -6,7 +6,7 @@ import (
 	"testing"
 
 	"github.com/macfly-go/tp/cmd/tp/internal/credentials"
-	. "github.com/macfly-go/tp/internal/testkit"
+	. "github.com/macfly-go/tp/internal/test/testkit"
 )
 
 const host = "auth.example.test"

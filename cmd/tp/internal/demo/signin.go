@@ -12,7 +12,7 @@ import (
 	"github.com/macfly-go/tp/approval"
 	"github.com/macfly-go/tp/caveats"
 	"github.com/macfly-go/tp/internal/origin"
-	"github.com/macfly-go/tp/internal/seal"
+	"github.com/macfly-go/tp/internal/web/seal"
 )
 
 const (

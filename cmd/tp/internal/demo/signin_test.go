@@ -7,7 +7,7 @@ import (
 
 	"github.com/macfly-go/tp/caveats"
 	"github.com/macfly-go/tp/cmd/tp/internal/demo"
-	. "github.com/macfly-go/tp/internal/testkit"
+	. "github.com/macfly-go/tp/internal/test/testkit"
 )
 
 func TestSigningIn(t *testing.T) {

@@ -4,8 +4,8 @@ import (
 	"testing"
 
 	"github.com/macfly-go/tp/cmd/tp/internal/flowstore"
-	"github.com/macfly-go/tp/internal/testdb"
-	. "github.com/macfly-go/tp/internal/testkit"
+	"github.com/macfly-go/tp/internal/test/testdb"
+	. "github.com/macfly-go/tp/internal/test/testkit"
 )
 
 func TestErrorsHaveNoPassword(t *testing.T) {

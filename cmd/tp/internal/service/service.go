@@ -16,8 +16,8 @@ import (
 	"github.com/sirupsen/logrus"
 
 	"github.com/macfly-go/tp"
-	"github.com/macfly-go/tp/internal/route"
 	"github.com/macfly-go/tp/internal/safetext"
+	"github.com/macfly-go/tp/internal/server/route"
 )
 
 // LoginPath is where people sign in, below the location.

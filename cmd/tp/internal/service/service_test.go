@@ -11,7 +11,7 @@ import (
 
 	"github.com/macfly-go/tp"
 	"github.com/macfly-go/tp/cmd/tp/internal/service"
-	. "github.com/macfly-go/tp/internal/testkit"
+	. "github.com/macfly-go/tp/internal/test/testkit"
 )
 
 func newService() (*service.Service, *strings.Builder) {

@@ -18,7 +18,7 @@ import (
 
 	"github.com/macfly-go/tp/approval"
 	"github.com/macfly-go/tp/cmd/tp/internal/webhook"
-	. "github.com/macfly-go/tp/internal/testkit"
+	. "github.com/macfly-go/tp/internal/test/testkit"
 )
 
 const link = "https://auth.example.test/approve/abc"

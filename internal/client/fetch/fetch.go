@@ -1,0 +1,178 @@
+// Package fetch completes a header: it finds the tickets that lack a discharge,
+// and runs their exchanges in an order that spares the person.
+package fetch
+
+import (
+	"cmp"
+	"context"
+	"errors"
+	"fmt"
+	"slices"
+	"sync"
+	"time"
+
+	"github.com/macfly-go/tp/internal/client/exchange"
+)
+
+// Why a page was not shown.
+var (
+	ErrNoCallback     = errors.New("missing user-url callback")
+	ErrCallback       = errors.New("user-url callback")
+	ErrPromptWithheld = errors.New("it needs a person")
+)
+
+const (
+	// A page that has waited this long for its turn may have expired, or been decided.
+	stalePage    = time.Minute
+	quickFailure = time.Second
+)
+
+// A Client is the settings behind a tp.Client.
+type Client struct {
+	exchange.Client
+	Ignored     []string
+	ShowUserURL func(context.Context, string) error
+	OptionErr   error
+}
+
+// Fetch returns the header with the discharges that it could obtain. It withdraws
+// the flows that it gives up on.
+func (c *Client) Fetch(ctx context.Context, tokenHeader string) (string, error) {
+	b, err := c.newBatch(tokenHeader)
+	if err != nil {
+		return tokenHeader, err
+	}
+	f := c.NewFetcher()
+	for _, t := range b.tickets {
+		t.turn = f.Join(t.Location)
+	}
+	err = c.inParallel(b.tickets, func(t *ticket) error {
+		defer c.Abandon(ctx, &t.Exchange) // last, so that no other ticket waits for it
+		defer t.turn.Leave()
+		return f.Obtain(ctx, &t.Exchange, t.turn, func() bool { return true })
+	})
+	return b.String(), err
+}
+
+// A Fetcher runs exchanges side by side, within the limits that they share.
+type Fetcher struct {
+	*Client
+	// SeeThrough makes an init request that has been sent outlast its context.
+	SeeThrough bool
+
+	inits  semaphore
+	person semaphore
+	lines  lines
+}
+
+// NewFetcher returns a fetcher with limits of its own.
+func (c *Client) NewFetcher() *Fetcher {
+	return &Fetcher{Client: c, inits: make(semaphore, exchange.MaxParallelInits), person: make(semaphore, 1)}
+}
+
+// start begins a new exchange when there is room for its init request. It reports
+// whether the answer settles how the tickets behind it go. After a quick failure the
+// next may yet need a flow, so it goes alone too; slow ones would add up.
+func (f *Fetcher) start(ctx context.Context, x *exchange.Exchange) (settles bool, err error) {
+	if err := f.inits.acquire(ctx); err != nil {
+		return false, err
+	}
+	defer f.inits.release()
+	began := time.Now()
+	err = f.Redact(x, f.Begin(ctx, x, f.SeeThrough))
+	return x.TookFlow || x.Done() || time.Since(began) > quickFailure, err
+}
+
+// Obtain takes an exchange, new or open, to its end, in its turn.
+func (f *Fetcher) Obtain(ctx context.Context, x *exchange.Exchange, turn *Turn, mayPrompt func() bool) error {
+	if !x.Open() {
+		if err := turn.wait(ctx); err != nil {
+			return err
+		}
+		if settles, err := f.start(ctx, x); !x.Open() {
+			if settles {
+				turn.answered(x.TookFlow)
+			}
+			return err
+		}
+	}
+	turn.answered(true)
+	if x.Interactive() {
+		return f.visit(ctx, x, turn, mayPrompt)
+	}
+	return f.Await(ctx, x)
+}
+
+// visit shows x's page, once. The person's attention is kept until the turn is left.
+func (f *Fetcher) visit(ctx context.Context, x *exchange.Exchange, turn *Turn, mayPrompt func() bool) error {
+	switch {
+	case f.ShowUserURL == nil:
+		return ErrNoCallback
+	case ctx.Err() != nil:
+		return ctx.Err()
+	case x.Unshown() && !mayPrompt():
+		return ErrPromptWithheld
+	}
+	queued := time.Now()
+	if err := turn.takeAttention(ctx, f.person); err != nil {
+		return err
+	}
+	if time.Since(queued) >= stalePage {
+		if err := f.Peek(ctx, x); err != nil || x.Done() {
+			return err
+		}
+	}
+	if x.Unshown() {
+		if !mayPrompt() { // the page before it may have made it needless
+			return cmp.Or(ctx.Err(), ErrPromptWithheld)
+		}
+		err := f.Guard(x, func() error { return f.ShowUserURL(ctx, x.Flow.UserURL.String()) })
+		// A callback that was still waiting for the visit has shown the page.
+		x.Flow.Shown = err == nil || ctx.Err() != nil
+		if err != nil {
+			return fmt.Errorf("%w: %w", ErrCallback, err)
+		}
+	}
+	return f.Await(ctx, x)
+}
+
+// inParallel runs step on each ticket, and joins the errors in their order.
+func (c *Client) inParallel(tickets []*ticket, step func(*ticket) error) error {
+	guarded := func(t *ticket) error {
+		return t.Blame(c.Guard(&t.Exchange, func() error { return step(t) }))
+	}
+	if len(tickets) == 1 {
+		return guarded(tickets[0])
+	}
+	errs := make([]error, len(tickets))
+	var wg sync.WaitGroup
+	for i, t := range tickets {
+		wg.Go(func() { errs[i] = guarded(t) })
+	}
+	wg.Wait()
+	return errors.Join(errs...)
+}
+
+// Join is [errors.Join], except that an error with no company stays as it is.
+func Join(errs ...error) error {
+	if errs = slices.DeleteFunc(errs, func(err error) bool { return err == nil }); len(errs) == 1 {
+		return errs[0]
+	}
+	return errors.Join(errs...)
+}
+
+type semaphore chan struct{}
+
+func (s semaphore) acquire(ctx context.Context) error {
+	if ctx.Err() != nil {
+		return ctx.Err()
+	}
+	select {
+	case s <- struct{}{}:
+		return nil
+	case <-ctx.Done():
+		return ctx.Err()
+	}
+}
+
+func (s semaphore) release() { <-s }

@@ -1,0 +1,26 @@
+package fetch
+
+import (
+	"errors"
+	"fmt"
+
+	"github.com/macfly-go/tp/internal/client/exchange"
+)
+
+// ErrPanic marks the error that a panic in the user's code became. Such code runs
+// on goroutines of ours, where a panic would end the process.
+var ErrPanic = errors.New("panic")
+
+// Guard returns f's error, or its panic without the secrets of x.
+func (c *Client) Guard(x *exchange.Exchange, f func() error) (err error) {
+	defer func() {
+		switch value := recover().(type) {
+		case nil:
+		case error:
+			err = c.Redact(x, fmt.Errorf("%w: %w", ErrPanic, value))
+		default:
+			err = c.Redact(x, fmt.Errorf("%w: %v", ErrPanic, value))
+		}
+	}()
+	return f()
+}

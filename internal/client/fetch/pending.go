@@ -1,0 +1,177 @@
+package fetch
+
+import (
+	"context"
+	"errors"
+	"net/url"
+	"slices"
+	"strings"
+	"sync"
+	"time"
+
+	"github.com/macfly-go/tp/internal/client/exchange"
+	"github.com/macfly-go/tp/internal/wire"
+)
+
+// Start makes the init requests for a header, and waits for no decision. With a
+// cookie jar, the tickets behind a third party's first flow are left queued.
+func (c *Client) Start(ctx context.Context, tokenHeader string) (*Batch, error) {
+	b, err := c.newBatch(tokenHeader)
+	if err != nil {
+		return nil, err
+	}
+	f := c.NewFetcher()
+	var settled sync.Map // the names of the third parties whose tickets need not go alone
+	start := func(t *ticket) error {
+		t.queued = false
+		settles, err := f.start(ctx, &t.Exchange)
+		if settles {
+			settled.Store(nameOf(t.Location), true)
+		}
+		return err
+	}
+	if c.HTTP.Jar == nil {
+		return b, c.inParallel(b.tickets, start)
+	}
+	for _, t := range b.tickets {
+		t.queued = true
+	}
+	for alone := firsts(b.tickets); len(alone) > 0; {
+		err = Join(err, c.inParallel(alone, start))
+		alone = firsts(b.where(func(t *ticket) bool {
+			_, known := settled.Load(nameOf(t.Location))
+			return t.queued && !known
+		}))
+	}
+	return b, Join(err, c.inParallel(b.unblocked(), start))
+}
+
+// Advance polls b's flows, once or until the person is needed again, and starts
+// the queued tickets whose turn has come.
+func (c *Client) Advance(ctx context.Context, b *Batch, wait bool) error {
+	for {
+		c.dropLapsed(ctx, b)
+		awaited := b.awaited()
+		err := c.inParallel(b.where((*ticket).Open), func(t *ticket) error {
+			if wait && slices.Contains(awaited, t) {
+				return c.Await(ctx, &t.Exchange)
+			}
+			return c.PollOnce(ctx, &t.Exchange)
+		})
+		err = Join(err, c.startQueued(ctx, b, wait))
+		if _, visit := b.UserURL(""); !wait || err != nil || visit || b.Done() {
+			return err
+		}
+	}
+}
+
+// awaited returns the flows to wait on. Waiting on any other would keep the person
+// from the next page, or a queued ticket from its turn.
+func (b *Batch) awaited() []*ticket {
+	open, visits, queued := b.where((*ticket).Open), b.where((*ticket).Interactive), b.where((*ticket).isQueued)
+	switch {
+	case len(visits) <= 1 && len(queued) == 0:
+		return open
+	case len(visits) > 0:
+		return visits[:1]
+	case len(b.unblocked()) > 0:
+		return nil
+	}
+	followed := namesOf(queued)
+	return slices.DeleteFunc(open, func(t *ticket) bool { return !followed[nameOf(t.Location)] })
+}
+
+// startQueued starts each third party's queued tickets one by one, until one needs
+// a flow. A ticket that gets no answer stays queued, which is an error only to a
+// caller who would wait.
+func (c *Client) startQueued(ctx context.Context, b *Batch, wait bool) (err error) {
+	f := c.NewFetcher()
+	for {
+		next := firsts(b.unblocked())
+		err = Join(err, c.inParallel(next, func(t *ticket) error {
+			t.queued = false
+			_, err := f.start(ctx, &t.Exchange)
+			t.queued = exchange.Unreachable(err) || ctx.Err() != nil && errors.Is(err, ctx.Err())
+			if t.queued && !wait && ctx.Err() == nil {
+				return nil
+			}
+			return err
+		}))
+		if len(next) == 0 || slices.ContainsFunc(next, (*ticket).isQueued) {
+			return err
+		}
+	}
+}
+
+// dropLapsed gives up the tickets whose tokens have expired since Start.
+func (c *Client) dropLapsed(ctx context.Context, b *Batch) {
+	lapsed, now := map[string]bool{}, time.Now()
+	for _, n := range c.Needs(b.header) {
+		lapsed[string(n.Ticket)] = n.lapsed(now)
+	}
+	_ = c.inParallel(b.where(func(t *ticket) bool { return lapsed[string(t.Ticket)] }), func(t *ticket) error {
+		t.queued = false
+		c.Abandon(ctx, &t.Exchange)
+		return nil
+	})
+}
+
+// WithdrawAll gives up every ticket of b that is still pending.
+func (c *Client) WithdrawAll(ctx context.Context, b *Batch) error {
+	return c.inParallel(b.where((*ticket).isPending), func(t *ticket) error {
+		t.queued = false
+		return c.Withdraw(ctx, &t.Exchange)
+	})
+}
+
+func (t *ticket) isQueued() bool  { return t.queued }
+func (t *ticket) isPending() bool { return t.queued || t.Open() }
+
+func (b *Batch) where(keep func(*ticket) bool) []*ticket {
+	return slices.DeleteFunc(slices.Clone(b.tickets), func(t *ticket) bool { return !keep(t) })
+}
+
+// unblocked returns the queued tickets whose third party has no flow open.
+func (b *Batch) unblocked() []*ticket {
+	busy := namesOf(b.where((*ticket).Open))
+	return b.where(func(t *ticket) bool { return t.queued && !busy[nameOf(t.Location)] })
+}
+
+func namesOf(tickets []*ticket) map[string]bool {
+	names := map[string]bool{}
+	for _, t := range tickets {
+		names[nameOf(t.Location)] = true
+	}
+	return names
+}
+
+// firsts returns the first ticket of each third party.
+func firsts(tickets []*ticket) (first []*ticket) {
+	seen := map[string]bool{}
+	for _, t := range tickets {
+		if name := nameOf(t.Location); !seen[name] {
+			seen[name], first = true, append(first, t)
+		}
+	}
+	return first
+}
+
+// Done reports whether nothing is left to wait for.
+func (b *Batch) Done() bool { return !slices.ContainsFunc(b.tickets, (*ticket).isPending) }
+
+// UserURL returns the next page to visit.
+func (b *Batch) UserURL(returnTo string) (string, bool) {
+	visits := b.where((*ticket).Interactive)
+	if len(visits) == 0 {
+		return "", false
+	}
+	u := *visits[0].Flow.UserURL
+	if returnTo != "" {
+		// The rest of the query stays as it was spelled, in case it is signed.
+		params := slices.DeleteFunc(strings.Split(u.RawQuery, "&"), func(param string) bool {
+			return param == "" || strings.HasPrefix(param+"=", wire.ParamReturnTo+"=")
+		})
+		u.RawQuery = strings.Join(append(params, wire.ParamReturnTo+"="+url.QueryEscape(returnTo)), "&")
+	}
+	return u.String(), true
+}

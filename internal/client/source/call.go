@@ -1,0 +1,186 @@
+package source
+
+import (
+	"cmp"
+	"context"
+	"errors"
+	"fmt"
+	"slices"
+	"time"
+
+	"github.com/macfly-go/tp/internal/client/fetch"
+	"github.com/macfly-go/tp/internal/client/renew"
+	"github.com/macfly-go/tp/internal/token"
+)
+
+const (
+	// One discharge can expire during the wait for another, so there is a second
+	// round; a third could go on prompting for ever.
+	maxRounds = 2
+	// hurryLimit is how long a caller in a hurry waits while some token is complete.
+	hurryLimit = time.Second
+	// standInTime is how long the flows that such a caller leaves are still polled.
+	standInTime = time.Hour
+)
+
+var errOutOfStep = errors.New("tp: each time that one discharge arrives, another has expired: they last too short a time for these approvals")
+
+// A call is one caller's progress toward a header.
+type call struct {
+	hurryAt  time.Time // if set, from then on one complete token is enough
+	rounds   int
+	retrying bool     // this round has a failing ticket, which may go alone, and does not count
+	obtained bool     // so far
+	held     *holding // that it last looked at
+	joined   []*run   // that it waits for
+}
+
+// An outcome is what a call comes to.
+type outcome struct {
+	*Header
+	err     error
+	partial bool // some discharge is lacking
+	serves  bool // some token can serve a request even so
+}
+
+// Header returns the header with live discharges.
+func (s *Source) Header(ctx context.Context) (string, error) {
+	if fresh := s.fresh.Load(); fresh != nil && time.Now().Before(fresh.until) {
+		return fresh.Held, nil
+	}
+	o := s.obtain(ctx, new(call))
+	if panicked := s.takePanic(); panicked != nil && !errors.Is(o.err, panicked) {
+		o.err = fetch.Join(o.err, panicked)
+	}
+	if errors.Is(o.err, ErrTokenExpired) && !o.serves {
+		return "", o.err
+	}
+	return o.Held, o.err
+}
+
+// obtain waits for the discharges that the header lacks.
+func (s *Source) obtain(ctx context.Context, c *call) outcome {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	defer func() {
+		if c.obtained {
+			s.awaitNotice(ctx)
+		}
+	}()
+	for {
+		o := s.review(ctx, c)
+		if len(c.joined) == 0 {
+			return o
+		}
+		finished, err := s.wait(ctx, c)
+		if s.held != c.held {
+			c.rounds = 0
+		} else if err != nil || !finished {
+			return outcome{c.held.header, fetch.Join(o.err, err), true, c.held.complete(wallClock())}
+		}
+	}
+}
+
+// review starts the runs that are due, and has c join those that it must wait for.
+// If there are none, the outcome is final. The caller holds mu.
+func (s *Source) review(ctx context.Context, c *call) outcome {
+	h, now := s.held, wallClock()
+	c.held = h
+	if now.After(h.expires) {
+		err := fmt.Errorf("tp: %w, at %s", ErrTokenExpired, h.expires.UTC().Format(time.RFC3339))
+		return outcome{Header: h.header, err: err, serves: slices.ContainsFunc(h.header.tokens.Tokens, isForeign)}
+	}
+	tickets, errs := h.worthAsking(now)
+	hurried := !c.hurryAt.IsZero() && h.complete(now)
+	calm, lacking := h.expires, false
+	var gaveUpErr error
+	for _, t := range tickets {
+		state, a := renew.Step(t.state, now, renew.Event{Kind: renew.Call})
+		lacking = lacking || a.Wait
+		switch {
+		case !a.Wait:
+			s.apply(ctx, t, state, a)
+			calm = token.Earliest(calm, state.Calm())
+		case ctx.Err() != nil:
+			gaveUpErr = gaveUp(ctx)
+		case c.rounds >= maxRounds:
+			gaveUpErr = errOutOfStep
+		case hurried && !t.awaitedSince.IsZero() && now.Sub(t.awaitedSince) >= hurryLimit:
+			s.apply(ctx, t, state, a)
+			s.standIn(t.run)
+		default:
+			s.apply(ctx, t, state, a)
+			c.join(t, now)
+		}
+	}
+	o := outcome{h.header, fetch.Join(append(errs, gaveUpErr)...), lacking || len(errs) > 0, h.complete(now)}
+	if !o.partial && s.panicked == nil {
+		s.fresh.Store(&freshHeader{h.header, calm})
+	}
+	return o
+}
+
+func isForeign(t token.Token) bool { return t.Macaroon == nil }
+
+func gaveUp(ctx context.Context) error {
+	return fmt.Errorf("tp: waiting for a discharge: %w", ctx.Err())
+}
+
+func (c *call) join(t *ticket, now time.Time) {
+	t.run.waiters++
+	c.retrying = c.retrying || t.state.Failing(now)
+	t.awaitedSince = cmp.Or(t.awaitedSince, now)
+	c.joined = append(c.joined, t.run)
+}
+
+// wait waits until the runs that c has joined have all finished, or there is a reason
+// not to, and then leaves them. The caller holds mu, which is released meanwhile.
+func (s *Source) wait(ctx context.Context, c *call) (finished bool, err error) {
+	var hurry <-chan time.Time
+	if !c.hurryAt.IsZero() {
+		hurry = time.After(time.Until(c.hurryAt))
+	}
+	for late := false; ; {
+		finished = !slices.ContainsFunc(c.joined, func(r *run) bool { return !r.finished })
+		if finished || ctx.Err() != nil || s.held != c.held || late && c.held.complete(wallClock()) {
+			break
+		}
+		changed := s.changed
+		s.mu.Unlock()
+		select {
+		case <-changed:
+		case <-ctx.Done():
+		case <-hurry:
+			late = true
+		}
+		s.mu.Lock()
+	}
+
+	var errs []error
+	for _, r := range c.joined {
+		errs, c.obtained = append(errs, r.err), c.obtained || r.obtained
+	}
+	if !finished && ctx.Err() != nil {
+		errs = append(errs, gaveUp(ctx))
+	}
+	if !c.retrying && !slices.ContainsFunc(c.joined, func(r *run) bool { return !r.obtained }) {
+		c.rounds++
+	}
+	for _, r := range c.joined {
+		if ctx.Err() == nil && s.held == c.held {
+			s.standIn(r)
+		}
+		r.waiters--
+		r.stopIfUnwanted()
+	}
+	c.joined, c.retrying = nil, false
+	return finished, fetch.Join(errs...)
+}
+
+// takePanic returns the panic that no caller has had yet, if there is one.
+func (s *Source) takePanic() (err error) {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	err, s.panicked = s.panicked, nil
+	return err
+}

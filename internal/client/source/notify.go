@@ -1,0 +1,87 @@
+package source
+
+import (
+	"context"
+	"fmt"
+	"time"
+
+	"github.com/macfly-go/tp/internal/client/exchange"
+	"github.com/macfly-go/tp/internal/safetext"
+)
+
+// noticeGrace is how long a call that fetched a discharge gives OnRefresh, so that
+// a program which then exits has as a rule saved its header.
+const noticeGrace = 50 * time.Millisecond
+
+// A notifier passes new headers to OnRefresh, in order, on a goroutine that holds
+// no lock. A callback that falls behind gets only the latest. Source.mu guards it.
+type notifier struct {
+	onRefresh *func(string)
+	unsent    *Header
+	idle      chan struct{} // nil, or closed when the goroutine ends
+	busySince time.Time
+}
+
+// notify sends the current header. The caller holds mu.
+func (s *Source) notify() {
+	if *s.onRefresh == nil {
+		return
+	}
+	s.unsent = s.held.header
+	if s.idle == nil {
+		s.idle, s.busySince = make(chan struct{}), time.Now()
+		go s.deliver(*s.onRefresh)
+	}
+}
+
+// supersedeNotice follows a Reset. A header from before it that is being saved must
+// not be the last to be saved. The caller holds mu.
+func (s *Source) supersedeNotice() {
+	if s.idle != nil {
+		s.unsent = s.held.header
+	}
+}
+
+// deliver sends one header, and passes on to a new goroutine if there is another.
+func (s *Source) deliver(onRefresh func(string)) {
+	s.mu.Lock()
+	header := s.unsent
+	s.unsent = nil
+	s.mu.Unlock()
+	defer func() {
+		s.mu.Lock()
+		defer s.mu.Unlock()
+		if s.unsent != nil {
+			go s.deliver(onRefresh)
+			return
+		}
+		close(s.idle)
+		s.idle = nil
+	}()
+	if err := s.client.Guard(new(exchange.Exchange), func() error {
+		onRefresh(header.Held)
+		return nil
+	}); err != nil {
+		secrets := make([]string, len(header.tokens.Tokens))
+		for i, t := range header.tokens.Tokens {
+			secrets[i] = t.Text
+		}
+		s.keepPanic(fmt.Errorf("tp: OnRefresh: %w", safetext.Error(err, secrets...)))
+	}
+}
+
+// awaitNotice waits for a callback that is quick. The caller holds mu, which is
+// released meanwhile.
+func (s *Source) awaitNotice(ctx context.Context) {
+	idle, left := s.idle, noticeGrace-time.Since(s.busySince)
+	if idle == nil || left <= 0 {
+		return
+	}
+	s.mu.Unlock()
+	defer s.mu.Lock()
+	select {
+	case <-idle:
+	case <-time.After(left):
+	case <-ctx.Done():
+	}
+}

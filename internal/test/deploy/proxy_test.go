@@ -1,0 +1,125 @@
+// Package deploy_test runs the configurations of docs/deploy.md.
+package deploy_test
+
+import (
+	"crypto/tls"
+	"crypto/x509"
+	"encoding/pem"
+	"fmt"
+	"net/http"
+	"net/http/httptest"
+	"os"
+	"path/filepath"
+	"strings"
+	"testing"
+	"time"
+
+	"github.com/macfly-go/tp/internal/test/testdb"
+	. "github.com/macfly-go/tp/internal/test/testkit"
+)
+
+// A proxy is a private instance of the program of that name, on loopback.
+type proxy struct {
+	*testdb.Server
+	t                 *testing.T
+	name, dir, config string
+	location          string
+	roots             *x509.CertPool
+}
+
+func eachProxy(t *testing.T, test func(t *testing.T, name string)) {
+	Long(t)
+	t.Parallel()
+	for _, name := range []string{"nginx", "haproxy"} {
+		t.Run(name, func(t *testing.T) {
+			t.Parallel()
+			test(t, name)
+		})
+	}
+}
+
+// nginxMain stands for the nginx.conf that includes the manual's file.
+const nginxMain = `daemon off; pid nginx.pid; error_log stderr;
+events { worker_connections 1000; }
+http {
+client_body_temp_path body; proxy_temp_path proxy; fastcgi_temp_path fastcgi; uwsgi_temp_path uwsgi; scgi_temp_path scgi;
+access_log off;
+%s
+}`
+
+// startProxy runs the manual's configuration, with this test's addresses and
+// files, and with the further edits: pairs of old and new text.
+func startProxy(t *testing.T, name string, replicas [2]string, edits ...string) *proxy {
+	program, port := testdb.Program(t, name, name), testdb.FreePort()
+	address := fmt.Sprint("127.0.0.1:", port)
+	p := &proxy{t: t, name: name, dir: testdb.Folder(t), location: "https://" + address}
+	p.config = Documented("../../../docs/deploy.md", "(?s)```"+name+"\n(.*?)```")
+	edits = append(edits, "127.0.0.1:8081", replicas[0], "127.0.0.1:8082", replicas[1], "/etc/tp", p.dir)
+	args := []string{"-db", "-f", "proxy.conf"}
+	if name == "nginx" {
+		p.config = fmt.Sprintf(nginxMain, p.config)
+		edits = append(edits, "listen 443", "listen "+address, "/var/log/nginx", p.dir)
+		args = []string{"-p", p.dir, "-e", "stderr", "-c", "proxy.conf"}
+	} else {
+		edits = append(edits, "bind :443", "bind "+address)
+	}
+	p.edit(edits...)
+	p.writeCertificate()
+	p.Server = testdb.Run(t, port, p.dir, program, args...)
+	return p
+}
+
+func (p *proxy) edit(pairs ...string) {
+	for i := 0; i < len(pairs); i += 2 {
+		if !strings.Contains(p.config, pairs[i]) {
+			p.t.Fatalf("the %s configuration lacks %q", p.name, pairs[i])
+		}
+	}
+	p.config = strings.NewReplacer(pairs...).Replace(p.config)
+	NoError(p.t, os.WriteFile(filepath.Join(p.dir, "proxy.conf"), []byte(p.config), 0o644))
+}
+
+// writeCertificate borrows httptest's, which is for 127.0.0.1.
+func (p *proxy) writeCertificate() {
+	lender := httptest.NewTLSServer(nil)
+	defer lender.Close()
+	p.roots = x509.NewCertPool()
+	p.roots.AddCert(lender.Certificate())
+	key := Must(x509.MarshalPKCS8PrivateKey(lender.TLS.Certificates[0].PrivateKey))
+	text := append(pem.EncodeToMemory(&pem.Block{Type: "CERTIFICATE", Bytes: lender.Certificate().Raw}),
+		pem.EncodeToMemory(&pem.Block{Type: "PRIVATE KEY", Bytes: key})...)
+	NoError(p.t, os.WriteFile(filepath.Join(p.dir, "tls.pem"), text, 0o644))
+}
+
+// transport returns one with connections of its own, as a separate program has.
+func (p *proxy) transport() *http.Transport {
+	transport := &http.Transport{TLSClientConfig: &tls.Config{RootCAs: p.roots}}
+	p.t.Cleanup(transport.CloseIdleConnections)
+	return transport
+}
+
+// takeOut and putBack are the manual's steps before and after a restart.
+func (p *proxy) takeOut(replica string) {
+	if p.name == "nginx" {
+		p.edit(replica+" ", replica+" down ")
+		p.Reload()
+		time.Sleep(time.Second)
+	}
+}
+
+func (p *proxy) putBack(replica string) {
+	if p.name == "nginx" {
+		p.edit(replica+" down ", replica+" ")
+		p.Reload()
+	}
+	time.Sleep(time.Second)
+}
+
+// logs ends the proxy, and returns all that it logged.
+func (p *proxy) logs() string {
+	text := p.Output()
+	for _, file := range Must(filepath.Glob(filepath.Join(p.dir, "*.log"))) {
+		text += string(Must(os.ReadFile(file)))
+	}
+	return text
+}

@@ -1,0 +1,142 @@
+package fleet_test
+
+import (
+	"encoding/hex"
+	"net/http"
+	"net/http/httptest"
+	"net/http/httputil"
+	"os"
+	"os/exec"
+	"path/filepath"
+	"sync/atomic"
+	"testing"
+
+	"github.com/macfly-go/tp"
+	. "github.com/macfly-go/tp/internal/test/testkit"
+)
+
+const releasedCommit = "92f32198754e641d8afd335cd3d8d2d1e69674f4"
+
+// buildReleased builds testdata/released in a copy of the released commit.
+func buildReleased(t *testing.T) (program string) {
+	if exec.Command("git", "cat-file", "-e", releasedCommit+"^{commit}").Run() != nil {
+		t.Skip("this checkout lacks the released commit")
+	}
+	dir := t.TempDir()
+	run := func(in, name string, args ...string) {
+		cmd := exec.Command(name, args...)
+		cmd.Dir = in
+		if output, err := cmd.CombinedOutput(); err != nil {
+			t.Fatalf("%s: %v\n%s", cmd, err, output)
+		}
+	}
+	run("../../..", "git", "archive", "-o", filepath.Join(dir, "released.tar"), releasedCommit)
+	run(dir, "tar", "-xf", "released.tar")
+	NoError(t, os.CopyFS(filepath.Join(dir, "replica"), os.DirFS("testdata/released")))
+	run(dir, "go", "build", "-buildvcs=false", "-o", "replica.exe", "./replica")
+	return filepath.Join(dir, "replica.exe")
+}
+
+// A mixed fleet is a released replica and a new one, behind a proxy that is told
+// which of them gets init requests, and which polls.
+type mixed struct {
+	location, released, current string
+	inits, polls                atomic.Value // an address each
+	stillPending                chan struct{}
+	board                       board
+}
+
+func startMixed(t *testing.T, db database, program string) *mixed {
+	m := &mixed{stillPending: make(chan struct{}, 1)}
+	front := httptest.NewServer(Buffered(&httputil.ReverseProxy{
+		Rewrite: func(r *httputil.ProxyRequest) {
+			to := &m.polls
+			if r.In.URL.Path == tp.InitPath {
+				to = &m.inits
+			}
+			r.Out.URL.Scheme, r.Out.URL.Host = "http", to.Load().(string)
+			r.Out.Header.Set("Prefer", "wait=1")
+		},
+		ModifyResponse: func(resp *http.Response) error {
+			if resp.StatusCode == http.StatusAccepted {
+				select {
+				case m.stillPending <- struct{}{}:
+				default:
+				}
+			}
+			return nil
+		},
+		ErrorHandler: func(w http.ResponseWriter, _ *http.Request, _ error) { w.WriteHeader(http.StatusBadGateway) },
+	}))
+	t.Cleanup(front.Close)
+	m.location = front.URL
+	// The released replica goes first, so the table is the one that it creates.
+	m.released = Launch(t, exec.Command(program, db.url, m.location, hex.EncodeToString(key)), `listening on (\S+)`)[0]
+	m.current = startReplica(t, db, m.location, m.board.routes).address
+	return m
+}
+
+func (m *mixed) route(inits, polls string) {
+	m.inits.Store(inits)
+	m.polls.Store(polls)
+}
+
+// expectPending waits for a poll that began after the call to be told to wait.
+func (m *mixed) expectPending(t *testing.T, f *fetch) {
+	t.Helper()
+	for range 3 { // one answer may be waiting, and one on its way
+		select {
+		case <-m.stillPending:
+		case <-f.done:
+			t.Fatalf("the flow is over: %v", f.err)
+		}
+	}
+}
+
+func TestBesideTheRelease(t *testing.T) {
+	Long(t)
+	program := buildReleased(t)
+	eachSharedDatabase(t, func(t *testing.T, db database) {
+		m := startMixed(t, db, program)
+
+		t.Run("any step of a plain flow on either", func(t *testing.T) {
+			either := []string{m.released, m.current}
+			for i := range 16 {
+				m.route(either[i&1], either[i>>1&1])
+				f := startFetch(t, m.location)
+				if i>>3 == 0 {
+					f.press(t, either[i>>2&1], "anybody", "approve")
+					<-f.done
+					NoError(t, f.err)
+					Equal(t, "tokens", len(TokensOf(f.header)), 2)
+				} else {
+					f.press(t, either[i>>2&1], "anybody", "deny")
+					<-f.done
+					ErrorHas(t, f.err, "denied")
+				}
+			}
+		})
+
+		t.Run("a review is stored and polled by the release, which cannot decide it", func(t *testing.T) {
+			m.route(m.released, m.released)
+			f := startFetch(t, m.location, byOncall(2))
+			for _, step := range [][2]string{{"requester", "ask"}, {"first", "approve"}, {"second", "approve"}} {
+				for _, decision := range []string{"approve", "deny", "ask"} {
+					Equal(t, "status of "+decision+" on the release", f.post(m.released, step[0], decision), http.StatusForbidden)
+				}
+				m.expectPending(t, f)
+				f.press(t, m.current, step[0], step[1])
+			}
+			Equal(t, "approvers", f.approvers(t), []string{"first", "second"})
+		})
+
+		t.Run("a review's denial is polled through the release", func(t *testing.T) {
+			m.route(m.current, m.released)
+			f := startFetch(t, m.location, byOncall(1))
+			f.press(t, m.current, "requester", "ask")
+			f.press(t, m.current, "objector", "deny")
+			<-f.done
+			ErrorHas(t, f.err, "objector")
+		})
+	})
+}
