@@ -20,11 +20,15 @@ const (
 	purposeType macaroon.CaveatType = 0x04e5cbecd075cc
 	reviewType  macaroon.CaveatType = 0x10be878b31072f
 	vouchedType macaroon.CaveatType = 0x148c0e4dc4328a
+
+	requesterType macaroon.CaveatType = 0x067a1e919f8de4
+	actionType    macaroon.CaveatType = 0x02b3df942e78d8
+	presenceType  macaroon.CaveatType = 0x0e121918ae467c
 )
 
 // A name that is registered twice panics, so ours begin with "tp.".
 func init() {
-	for _, c := range []macaroon.Caveat{&User{}, &Group{}, &Purpose{}, &Review{}, &Vouched{}} {
+	for _, c := range []macaroon.Caveat{&User{}, &Group{}, &Purpose{}, &Review{}, &Vouched{}, &Requester{}, &Action{}, &Presence{}} {
 		macaroon.RegisterCaveatType(c)
 	}
 }
@@ -122,7 +126,7 @@ func (*Review) Name() string { return "tp.Review" }
 
 // Prohibits implements [macaroon.Caveat].
 func (*Review) Prohibits(macaroon.Access) error {
-	return fmt.Errorf("%w: the ticket needs a review by other people, which was not carried out", macaroon.ErrUnauthorized)
+	return notCarriedOut("needs a review by other people")
 }
 
 // Vouched is an attestation, for discharges: who asked, and the IDs of those who

@@ -51,6 +51,9 @@ func TestWhoIsAllowed(t *testing.T) {
 		"no person's group":  {group("ops"), nil, false},
 		"purpose":            {&caveats.Purpose{}, Clock{}, true},
 		"review":             {&caveats.Review{Emails: []string{kim.Email}, Groups: kim.Groups}, kim, false},
+		"requester":          {&caveats.Requester{ID: kim.ID, Email: kim.Email}, kim, false},
+		"action":             {&caveats.Action{}, kim, false},
+		"presence":           {&caveats.Presence{}, kim, false},
 		"attestation":        {&caveats.Vouched{ID: "1"}, kim, false},
 	} {
 		err := c.caveat.Prohibits(c.access)
@@ -60,19 +63,24 @@ func TestWhoIsAllowed(t *testing.T) {
 	ErrorIs(t, (*caveats.Person)(nil).Validate(), macaroon.ErrInvalidAccess)
 }
 
-// The file has the encodings that are in users' tokens, and must never change.
+// The files have the encodings that are in users' tokens, and must never change.
 func TestEncodings(t *testing.T) {
 	var stored map[string]struct {
 		Msgpack string
 		JSON    json.RawMessage
 	}
-	NoError(t, json.Unmarshal(Must(os.ReadFile("testdata/encodings-v1.json")), &stored))
+	for _, file := range []string{"encodings-v1.json", "request-encodings-v1.json"} {
+		NoError(t, json.Unmarshal(Must(os.ReadFile("testdata/"+file)), &stored))
+	}
 	for _, caveat := range []macaroon.Caveat{
 		&caveats.User{Emails: []string{"a@example.com", "b@example.com"}},
 		&caveats.Group{Names: []string{"ops"}},
 		&caveats.Purpose{Text: "Déployer"},
 		&caveats.Review{Approvals: 2, Emails: []string{"a@example.com"}, Groups: []string{"on-call"}},
 		&caveats.Vouched{ID: "1", Email: "a@example.com", ApprovedBy: []string{"2", "3"}},
+		&caveats.Requester{ID: "1", Label: "Nightly job", Email: "a@example.com", Groups: []string{"jobs"}},
+		&caveats.Action{ID: "2", Service: "https://api.example.com", Summary: "DELETE /db/orders", Detail: "{}"},
+		&caveats.Presence{Passkey: true},
 	} {
 		set, want := macaroon.NewCaveatSet(caveat), stored[caveat.Name()]
 		Equal(t, "user-defined", caveat.CaveatType() >= macaroon.CavMinUserDefined, true)

@@ -1,0 +1,73 @@
+package caveats
+
+import (
+	"fmt"
+
+	"github.com/superfly/macaroon"
+)
+
+// Requester says who asks, a person or a program, on the word of whoever sealed the
+// ticket. With a [Review], nobody need visit the page to ask, and [User] and [Group]
+// judge the requester. A ticket may have one.
+//
+// It prohibits every access, so a handler that does not carry it out fails closed.
+type Requester struct {
+	ID     string   `json:"id"`
+	Label  string   `json:"label,omitzero"` // a name to show
+	Email  string   `json:"email,omitzero"` // whoever has it cannot review the request
+	Groups []string `json:"groups,omitzero"`
+}
+
+// CaveatType implements [macaroon.Caveat].
+func (*Requester) CaveatType() macaroon.CaveatType { return requesterType }
+
+// Name implements [macaroon.Caveat].
+func (*Requester) Name() string { return "tp.Requester" }
+
+// Prohibits implements [macaroon.Caveat].
+func (*Requester) Prohibits(macaroon.Access) error { return notCarriedOut("names a requester") }
+
+// Action is the one request that a discharge allows, once, in the words of the service
+// that would run it. Package gate writes it. A ticket may have one.
+//
+// It prohibits every access, so a handler that does not carry it out fails closed.
+type Action struct {
+	ID      string `json:"id"`
+	Service string `json:"service"`
+	Summary string `json:"summary"`         // for the page, notices and logs
+	Detail  string `json:"detail,omitzero"` // for the page alone
+}
+
+// CaveatType implements [macaroon.Caveat].
+func (*Action) CaveatType() macaroon.CaveatType { return actionType }
+
+// Name implements [macaroon.Caveat].
+func (*Action) Name() string { return "tp.Action" }
+
+// Prohibits implements [macaroon.Caveat].
+func (*Action) Prohibits(macaroon.Access) error {
+	return notCarriedOut("needs the approval of one request")
+}
+
+// Presence has whoever asks or approves on the page prove that they are there, so that
+// a stolen session is not enough.
+//
+// It prohibits every access, so a handler that does not carry it out fails closed.
+type Presence struct {
+	Passkey bool `json:"passkey"` // only a passkey will do, and not a fresh sign-in
+}
+
+// CaveatType implements [macaroon.Caveat].
+func (*Presence) CaveatType() macaroon.CaveatType { return presenceType }
+
+// Name implements [macaroon.Caveat].
+func (*Presence) Name() string { return "tp.Presence" }
+
+// Prohibits implements [macaroon.Caveat].
+func (*Presence) Prohibits(macaroon.Access) error {
+	return notCarriedOut("needs proof that a person is there")
+}
+
+func notCarriedOut(demand string) error {
+	return fmt.Errorf("%w: the ticket %s, which was not carried out", macaroon.ErrUnauthorized, demand)
+}
