@@ -40,6 +40,11 @@ func CleanLines(s string) string {
 	return strings.Join(lines, "\n")
 }
 
+// Quoted puts others' words in marks that they cannot close.
+func Quoted(s string) string {
+	return "“" + strings.NewReplacer("“", `"`, "”", `"`).Replace(s) + "”"
+}
+
 // Redact returns s cleaned, and without any macaroon or any of the secrets.
 func Redact(s string, secrets ...string) string {
 	s = Clean(s)
