@@ -8,9 +8,9 @@ import (
 	"net/netip"
 	"regexp"
 	"strings"
-	"unicode"
 
 	"github.com/macfly-go/tp/internal/origin"
+	"github.com/macfly-go/tp/internal/textfile"
 )
 
 // A Credential is one line of the file.
@@ -37,7 +37,7 @@ var (
 // around a part, and "Authorization:". Its errors give a line's number, never its text.
 func Parse(text string) ([]Credential, error) {
 	var all []Credential
-	for i, line := range strings.Split(strings.Map(plain, strings.ReplaceAll(text, "\r\n", "\n")), "\n") {
+	for i, line := range textfile.Lines(text) {
 		if line = uncomment(line); line == "" {
 			continue
 		}
@@ -51,23 +51,6 @@ func Parse(text string) ([]Credential, error) {
 		all = append(all, c)
 	}
 	return all, nil
-}
-
-// plain undoes what editors and chat programs do to text.
-func plain(r rune) rune {
-	switch {
-	case strings.ContainsRune("\n\r\u0085\u2028\u2029", r):
-		return '\n'
-	case unicode.IsSpace(r):
-		return ' '
-	case unicode.Is(unicode.Cf, r), r == '\x1a': // the latter ends a DOS file
-		return -1
-	case strings.ContainsRune("‘’‚", r):
-		return '\''
-	case r > unicode.MaxASCII && unicode.Is(unicode.Quotation_Mark, r):
-		return '"'
-	}
-	return r
 }
 
 // uncomment returns the words before the first that begins with #.
