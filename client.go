@@ -16,6 +16,14 @@ import (
 // A Client fetches the discharges that one first party's tokens need. It is
 // safe for concurrent use. Its credentials and cookies are those of one
 // principal, so a service makes a Client for each; they share connections.
+//
+// Its polls ask to be held for up to 25 seconds, and less once a proxy has cut one
+// short. They outlast lost connections, 408, 429 and 5xx for two minutes, or for as
+// long as the flow had already waited. An init request may ring somebody, so it is
+// repeated, under one Idempotency-Key, only after a 429 or 503 with Retry-After (three
+// tries in all), or when a pooled connection dies before any byte of an answer.
+//
+// Its errors name the third party, and hold no token, credential, cookie or poll URL.
 type Client struct {
 	engine fetch.Client
 }
@@ -65,6 +73,7 @@ type ClientOption func(*Client)
 // WithHTTP makes requests through h, which is never changed. If h has a cookie
 // jar, a third party can remember a login there and skip later prompts. Its first
 // ticket then goes alone and, if that needs a flow, the others follow one by one.
+// Without a jar, up to 16 go at once.
 func WithHTTP(h *http.Client) ClientOption {
 	return func(c *Client) { c.engine.HTTP = h }
 }
@@ -135,4 +144,17 @@ func WithPollingBackoff(nextBackoff func(lastBO time.Duration) (nextBO time.Dura
 // is shown only after that one's flow has ended or its callers have given up.
 func WithUserURLCallback(cb func(ctx context.Context, url string) error) ClientOption {
 	return func(c *Client) { c.engine.ShowUserURL = cb }
+}
+
+// WithReviewURLCallback sets what to do with the link to the page where other people
+// decide, if a third party gives one: show it, say, to be passed on. Nobody need open
+// it. The callback is called once for each such flow, and calls may overlap.
+func WithReviewURLCallback(cb func(ctx context.Context, url string)) ClientOption {
+	return func(c *Client) { c.engine.ShowReviewURL = cb }
+}
+
+// ContextWithReason returns a context under which a [Client] tells third parties why it
+// asks, for reviewers to read. A reason of over 500 characters fails the fetch.
+func ContextWithReason(ctx context.Context, reason string) context.Context {
+	return exchange.WithReason(ctx, reason)
 }

@@ -23,8 +23,8 @@ type Pending struct {
 var errEmptyPending = errors.New("tp: the Pending came from neither Start nor UnmarshalJSON")
 
 // Start asks for the discharges that the header lacks, as
-// [Client.FetchDischargeTokens] does, but waits for no decision and calls no
-// callback. Unless the header is malformed, it returns a Pending even beside an
+// [Client.FetchDischargeTokens] does, but waits for no decision and shows the user no
+// page. Unless the header is malformed, it returns a Pending even beside an
 // error, with what the other third parties answered.
 //
 // With a cookie jar, the tickets behind a third party's first flow are asked for
@@ -109,6 +109,12 @@ func (p *Pending) UserURL(returnTo string) (string, bool) {
 func (Pending) LogValue() slog.Value { return slog.StringValue("tp.Pending") }
 
 // MarshalJSON returns p in a versioned form, which is a secret.
+//
+// Version 1 has version, first_party, header and flows. Each flow has location and
+// ticket, and then discharge, or poll_url and idempotency_key with perhaps user_url,
+// withdrawable and max_hold. With a cookie jar, queued has the position, location and
+// ticket of each that waits for another's flow; a release without that field ends
+// without their discharges.
 func (p Pending) MarshalJSON() ([]byte, error) {
 	if p.batch == nil {
 		return []byte("null"), nil

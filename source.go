@@ -9,6 +9,12 @@ import (
 
 // A TokenSource keeps one principal's header usable. It is safe for concurrent
 // use. It works only in response to calls, so it needs no closing.
+//
+// An early refresh starts one flow at most: a poll's approver is asked, and a page is
+// withdrawn unshown. Once a ticket has failed, nobody else is asked for its token until
+// it has a discharge. A discharge that came with the header is judged by our clock, and
+// one just fetched by the third party's Date. Neither is live if it starts over five
+// minutes from now.
 type TokenSource struct {
 	// OnRefresh, if set, is called with each new header, so that it can be saved.
 	// Calls come one at a time and in order, on a goroutine of their own; a callback

@@ -21,6 +21,9 @@ const (
 	HeaderPrefer         = "Prefer"
 	HeaderRetryAfter     = "Retry-After"
 	HeaderChallenge      = "Www-Authenticate"
+
+	HeaderApproval         = "Approval"
+	HeaderApprovalRequired = "Approval-Required"
 )
 
 // A first party's challenges.
@@ -39,6 +42,7 @@ const (
 // An InitRequest is the body of an init request, as a client writes it.
 type InitRequest struct {
 	Ticket []byte `json:"ticket"`
+	Reason string `json:"reason,omitempty"`
 }
 
 // An Answer is the body of a third party's response.
@@ -46,6 +50,7 @@ type Answer struct {
 	Error           string       `json:"error,omitempty"`
 	Discharge       string       `json:"discharge,omitempty"`
 	PollURL         string       `json:"poll_url,omitempty"`
+	ReviewURL       string       `json:"review_url,omitempty"`
 	UserInteractive *Interaction `json:"user_interactive,omitempty"`
 	Withdrawable    bool         `json:"withdrawable,omitempty"`
 }
@@ -54,6 +59,12 @@ type Answer struct {
 type Interaction struct {
 	UserURL string `json:"user_url"`
 	PollURL string `json:"poll_url"`
+}
+
+// A Challenge is the body of a gate's answer to a request that needs approval.
+type Challenge struct {
+	Error string `json:"error"`
+	Token string `json:"approval_token"`
 }
 
 // ParseSeconds reads a header's count of seconds. One that is too large to hold

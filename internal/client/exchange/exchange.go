@@ -36,6 +36,8 @@ type Client struct {
 	Credentials Credentials
 	Allowed     AllowList
 	Backoff     func(time.Duration) time.Duration
+	// ShowReviewURL may be nil.
+	ShowReviewURL func(context.Context, string)
 	// NewError makes the API's error for an answer that refuses or fails.
 	NewError func(status int, msg string) error
 }
@@ -83,6 +85,13 @@ func (x *Exchange) Unshown() bool { return x.Interactive() && !x.Flow.Shown }
 // Done reports whether the discharge has arrived.
 func (x *Exchange) Done() bool { return x.Discharge.Macaroon != nil }
 
+type reasonKey struct{}
+
+// WithReason returns a context whose init requests give the reason.
+func WithReason(ctx context.Context, reason string) context.Context {
+	return context.WithValue(ctx, reasonKey{}, reason)
+}
+
 // Begin makes the init request, which leaves x open or done. That request can
 // have side effects, so it is repeated only when the third party asks for that,
 // and always under the same key.
@@ -97,7 +106,12 @@ func (c *Client) Begin(ctx context.Context, x *Exchange, seeThrough bool) error 
 	if seeThrough {
 		sending = context.WithoutCancel(ctx)
 	}
-	body, _ := json.Marshal(wire.InitRequest{Ticket: x.Ticket}) // bytes always encode
+	written, _ := ctx.Value(reasonKey{}).(string)
+	reason, err := wire.Reason(written)
+	if err != nil {
+		return err
+	}
+	body, _ := json.Marshal(wire.InitRequest{Ticket: x.Ticket, Reason: reason}) // bytes and strings always encode
 	init := request{method: http.MethodPost, url: initURL(home), key: rand.Text(), body: body, timeout: patience}
 	for try := 1; ; try++ {
 		r, err := c.send(sending, x, init)
@@ -153,6 +167,11 @@ func (c *Client) accept(ctx context.Context, x *Exchange, r *reply) error {
 	if hasPage {
 		if x.Flow.UserURL, err = Resolve(r.url, "user_url", r.UserInteractive.UserURL); err != nil {
 			c.Abandon(ctx, x)
+		}
+	} else if c.ShowReviewURL != nil {
+		// The flow needs no link, so it goes on without one that is missing or unsafe.
+		if link, err := Resolve(r.url, "review_url", r.ReviewURL); err == nil {
+			c.ShowReviewURL(ctx, link.String())
 		}
 	}
 	return err
