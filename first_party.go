@@ -1,6 +1,7 @@
 package tp
 
 import (
+	"context"
 	"errors"
 	"net/http"
 	"time"
@@ -17,14 +18,15 @@ import (
 var ErrDischargeRequired = errors.New("a new discharge is required")
 
 // A FirstParty guards the API of the service that issues tokens. Use it as a
-// literal. Without a Location or a Verifier it lets nobody in.
+// literal. Without a Location or a Verifier it answers 500.
 type FirstParty struct {
 	// Location is that of this service's permission tokens.
 	Location string
 
 	// Verifier checks signatures: [bundle.WithKey], say, perhaps inside a
 	// [bundle.VerificationCache]. Attestations count only from the third parties
-	// whose keys it has. The macaroons that it is handed are its own.
+	// whose keys it has. The macaroons that it is handed are its own, but it must
+	// not change a result that it will give again.
 	//
 	// It reports an outage by failing a token with a [net.Error], a context's
 	// error or [ErrStoreUnavailable]. See also [ErrDischargeRequired].
@@ -35,29 +37,59 @@ type FirstParty struct {
 
 	// Leeway is how much later than our clock a discharge's validity may start,
 	// for third parties whose clocks are ahead. It moves no expiry, and does not
-	// apply to permission tokens.
+	// apply to permission tokens. Of wrapped windows, it reaches only those in
+	// resset.IfPresent.
 	Leeway time.Duration
+
+	// CacheFor is how long the Verifier's yes for a header is kept, at most. Zero
+	// asks it each time. Windows, caveats and Revocations are still judged on every
+	// request, but a key that the Verifier drops works for this much longer. A yes
+	// serves only this FirstParty, not a copy, and only while it has the same Verifier.
+	//
+	// With CacheFor, the Verifier's answer must not depend on the request's context,
+	// and it must not change caveats of its own making once it has returned them.
+	// Requests share the caveats, so Prohibits must only read its receiver. A yes is
+	// not kept if the Verifier edited a caveat, or if encoding and decoding one does
+	// not reproduce it, as with a type that is not registered.
+	CacheFor time.Duration
+
+	// Revocations, if set, is asked on every request about a token that would grant
+	// it, and about the discharges that come with it. A revoked token is invalid. A
+	// revoked discharge is left out, so a new one is asked for unless a good one
+	// stands beside it. An error gives a 503, and a nil pointer a 500.
+	Revocations Revocations
+}
+
+// Revocations is a list of tokens and discharges that were taken back.
+type Revocations interface {
+	// Revoked reports whether id is on the list. That is a macaroon's
+	// Nonce.UUID().String(), as tp inspect shows it, and a token shares it with all
+	// that are attenuated from it. Calls overlap, and should be cheap: one request
+	// can make one for each macaroon in its header, before any is verified.
+	Revoked(ctx context.Context, id string) (bool, error)
 }
 
 // Require returns middleware that admits a request only if a token in its
 // Authorization header verifies, and all its caveats and those of its discharges
 // allow what access returns. The handler gets the caveats from [VerifiedCaveats].
-// A token that does not parse, or is over a limit, is left out.
+// A token that does not parse, or is over a limit, is left out. The access's Now is
+// the clock for every validity window, and an error from its Validate gives a 403.
 //
 // Other requests get the first of these that fits any of their tokens: a 503 if
-// the Verifier had an outage, a 401 whose challenge says that a discharge could
-// help, a 403 if a good token does not allow the access, or a 401 that says that
-// the token is invalid.
+// the Verifier or Revocations had an outage, a 401 whose challenge says that a
+// discharge could help, a 403 if a good token does not allow the access, or a 401
+// that says that the token is invalid.
 //
-// The process keeps the parsed form of headers that were lately granted, in
-// bounded memory. No verdict is kept: each request is put to the Verifier, and
-// its caveats are judged whatever the Verifier caches.
+// The process keeps recent headers, parsed and with any yes that CacheFor allows,
+// in 32 MiB for all its first parties. Once that is full, a header is kept only from
+// its second grant on. No verdict is kept: caveats are judged on each request.
 func (fp *FirstParty) Require(access func(*http.Request) macaroon.Access) func(http.Handler) http.Handler {
 	return func(next http.Handler) http.Handler {
 		return http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
 			g := guard.Guard{Access: access, ErrDischargeRequired: ErrDischargeRequired, ErrUnavailable: ErrStoreUnavailable}
 			if fp != nil {
 				g.Location, g.Verifier, g.Log, g.Leeway = fp.Location, fp.Verifier, fp.Log, fp.Leeway
+				g.CacheFor, g.Revocations, g.Owner = fp.CacheFor, fp.Revocations, &fp.Verifier
 			}
 			g.Serve(w, r, next)
 		})
@@ -67,6 +99,9 @@ func (fp *FirstParty) Require(access func(*http.Request) macaroon.Access) func(h
 // VerifiedCaveats returns copies of the caveats and trusted attestations of the
 // token that granted the request, with those of its discharges. Pick from them
 // with [macaroon.GetCaveats]. Outside [FirstParty.Require] it returns an error.
+//
+// A caveat is copied by encoding and decoding it. Where that does not reproduce
+// it, as with one that the Verifier made, only its own fields are copied.
 func VerifiedCaveats(r *http.Request) (*macaroon.CaveatSet, error) {
 	caveats, ok := guard.Caveats(r.Context())
 	if !ok {

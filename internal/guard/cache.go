@@ -1,71 +1,145 @@
 package guard
 
 import (
+	"container/list"
 	"hash/maphash"
-	"math"
+	"reflect"
 	"strings"
+	"sync"
 	"sync/atomic"
+	"time"
 
-	lru "github.com/hashicorp/golang-lru/v2"
+	"github.com/superfly/macaroon/bundle"
 )
 
 const (
 	maxCacheBytes = 32 << 20
 	maxEntryBytes = 2 << 20
-	entryOverhead = 512 // the cache's own memory for an entry, and a header's
+	entryOverhead = 768 // the cache's own memory for an entry, and a header's
 )
 
 // headers serves the whole process, so that its bound holds however many routes
 // and first parties there are.
 var headers = newCache()
 
-// A cache keeps what parsing found in headers that were granted, and no verdict.
-// It keeps a header from its second grant on, so that those which come only once
-// cost no copying and push out no others.
-type cache struct {
-	entries *lru.Cache[cacheKey, *header]
-	bytes   atomic.Int64
+func newCache() *cache { return &cache{seed: maphash.MakeSeed()} }
 
-	seed    maphash.Seed
+// A key is all that an entry depends on, and so all that must be the same for it
+// to serve again.
+type key struct {
+	location string
+	withIDs  bool
+
+	// Whose yeses the entry has; zero for one that has none. Most verifiers are
+	// functions, which Go does not compare. Values are equal only if they hold the
+	// very same one, and holding it keeps its address from being used again.
+	owner    *bundle.Verifier
+	verifier reflect.Value
+
+	text string
+}
+
+func (g *Guard) key(text string) key {
+	k := key{location: g.Location, withIDs: g.Revocations != nil, text: text}
+	if g.CacheFor > 0 {
+		k.owner, k.verifier = g.Owner, reflect.ValueOf(g.Verifier)
+	}
+	return k
+}
+
+// An entry is a parsed header, with what the Verifier said of it. It has no
+// verdict, and never changes once it is in the cache.
+type entry struct {
+	key
+	*header
+	hash  uint64
+	born  time.Time // before anything in it was decoded or verified
+	yeses []*yes    // by the place of their permissions, if there are any
+
+	// shared means that other requests may see it, so its macaroons must not be handed out.
+	shared bool
+}
+
+// A cache is read with no lock, so that requests do not wait for each other. When
+// it is full, it drops the oldest entry that has not been used since its last turn.
+type cache struct {
+	seed  maphash.Seed
+	slots sync.Map // an entry's hash to its *slot
+
+	mu    sync.Mutex
+	turns list.List // of *slot
+	bytes atomic.Int64
+
 	granted [1 << 14]atomic.Uint64 // hashes of recent keys; a mistake here costs only time
 }
 
-type cacheKey struct{ location, text string }
-
-func newCache() *cache {
-	c := &cache{seed: maphash.MakeSeed()}
-	evicted := func(_ cacheKey, h *header) { c.bytes.Add(-int64(h.footprint)) }
-	c.entries, _ = lru.NewWithEvict(math.MaxInt, evicted) // it refuses only a size below one
-	return c
+type slot struct {
+	*entry
+	bytes int
+	turn  *list.Element
+	used  atomic.Bool
 }
 
-// judge returns what decide makes of the key's header, which it finds or parses.
-func (c *cache) judge(key cacheKey, decide func(*header) outcome) outcome {
-	if h, ok := c.entries.Get(key); ok {
-		return decide(h)
-	}
-	hash := maphash.Comparable(c.seed, key)
-	slot := &c.granted[hash%uint64(len(c.granted))]
-
-	h := parse(key.text, key.location)
-	h.shared = slot.Load() == hash && h.footprint <= maxEntryBytes
-	o := decide(h)
-	if o.verdict == granted {
-		slot.Store(hash)
-		if h.shared {
-			c.add(key, h)
+// find returns the key's entry from the cache, or else a new one.
+func (c *cache) find(k key, cacheFor time.Duration) (e *entry, kept bool) {
+	hash := maphash.String(c.seed, k.text) + 3*maphash.String(c.seed, k.location) + maphash.Comparable(c.seed, k.owner)
+	if found, ok := c.slots.Load(hash); ok {
+		if s := found.(*slot); s.key == k && (cacheFor <= 0 || time.Since(s.born) < cacheFor) {
+			if !s.used.Load() { // a write would slow every other core that reads it
+				s.used.Store(true)
+			}
+			return s.entry, true
 		}
 	}
-	return o
+	e = &entry{key: k, hash: hash, born: time.Now()}
+	e.header = parse(k.text, k.location, k.withIDs)
+	// Headers that come only once should cost no copying, and push out no others.
+	again := c.lastGranted(hash).Load() == hash
+	switch {
+	case e.footprint > maxEntryBytes:
+	case cacheFor > 0:
+		e.shared = again || c.bytes.Load() < maxCacheBytes-2*maxEntryBytes
+	default: // with no yes to keep, the cache only saves parsing
+		e.shared = again && e.plain
+	}
+	return e, false
 }
 
-func (c *cache) add(key cacheKey, h *header) {
-	key.text = strings.Clone(key.text) // it may be part of a server's buffer
-	if found, _ := c.entries.ContainsOrAdd(key, h); found {
+func (c *cache) lastGranted(hash uint64) *atomic.Uint64 {
+	return &c.granted[hash%uint64(len(c.granted))]
+}
+
+// add keeps an entry, in place of any other with its hash.
+func (c *cache) add(e entry) {
+	s := &slot{entry: &e, bytes: e.footprint}
+	for _, y := range e.yeses {
+		if y != nil {
+			s.bytes += y.footprint
+		}
+	}
+	if s.bytes > 2*maxEntryBytes {
 		return
 	}
-	c.bytes.Add(int64(h.footprint))
-	for removed := true; removed && c.bytes.Load() > maxCacheBytes; {
-		_, _, removed = c.entries.RemoveOldest()
+	e.text = strings.Clone(e.text) // it may be part of a server's buffer
+
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	c.bytes.Add(int64(s.bytes))
+	if old, replaced := c.slots.Swap(e.hash, s); replaced {
+		c.release(old.(*slot))
 	}
+	for c.bytes.Load() > maxCacheBytes {
+		if oldest := c.turns.Front().Value.(*slot); oldest.used.Swap(false) {
+			c.turns.MoveToBack(oldest.turn)
+		} else {
+			c.slots.Delete(oldest.hash)
+			c.release(oldest)
+		}
+	}
+	s.turn = c.turns.PushBack(s) // only now, or it would be the one to go when all others are in use
+}
+
+func (c *cache) release(s *slot) {
+	c.turns.Remove(s.turn)
+	c.bytes.Add(-int64(s.bytes))
 }

@@ -19,6 +19,7 @@ import (
 	"github.com/superfly/macaroon/resset"
 
 	"github.com/macfly-go/tp"
+	"github.com/macfly-go/tp/internal/guard"
 	. "github.com/macfly-go/tp/internal/test/testkit"
 )
 
@@ -44,9 +45,12 @@ func TestOnlyGrantedHeadersAreKept(t *testing.T) {
 	Equal(t, "after two", isKept(t, header), true)
 }
 
+// bulk is a token of another kind, which leaves a header plain.
+func bulk(bytes int) string { return "fo1_" + strings.Repeat("x", bytes) }
+
 func TestRequestsThatRaceToKeepAHeaderCountItOnce(t *testing.T) {
 	// Each request starts the next before it is granted, so that all miss the cache.
-	racers, large := 40, Token(padded(300<<10))
+	racers, large := 40, Token()+","+bulk(900<<10)
 	VerdictOn(t, NewFirstParty(), large)
 	var fp *tp.FirstParty
 	fp = withVerifier(func(ctx context.Context, permission bundle.Macaroon, discharges []bundle.Macaroon) bundle.VerificationResult {
@@ -57,7 +61,7 @@ func TestRequestsThatRaceToKeepAHeaderCountItOnce(t *testing.T) {
 	})
 	VerdictOn(t, fp, large)
 
-	header := crowdedHeader() + "," + Token(padded(400<<10))
+	header := crowdedHeader() + "," + bulk(950<<10)
 	verdicts{"another": {header, "ok"}}.check(t, NewFirstParty())
 	Equal(t, "there is room for another", isKept(t, header), true)
 }
@@ -161,14 +165,24 @@ func (vandal) Verify(ctx context.Context, work map[bundle.Macaroon][]bundle.Maca
 	return results
 }
 
+type doing struct {
+	Clock
+	action resset.Action
+}
+
+func (d doing) GetAction() resset.Action { return d.action }
+
 // answer returns all that a client and a handler learn from a request. The handler
 // then defaces the caveats that it was given.
-func answer(fp *tp.FirstParty, header string) string {
-	w := Call(Guarded(fp, func(w http.ResponseWriter, r *http.Request) {
+func answer(fp *tp.FirstParty, header string) string { return answerTo(fp, resset.ActionRead, header) }
+
+func answerTo(fp *tp.FirstParty, action resset.Action, header string) string {
+	require := fp.Require(func(*http.Request) macaroon.Access { return doing{action: action} })
+	w := Call(require(http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
 		caveats := Must(tp.VerifiedCaveats(r))
 		Must(w.Write(Must(caveats.MarshalMsgpack())))
 		defaceAll(caveats)
-	}), "GET", "/", "", "Authorization", header)
+	})), "GET", "/", "", "Authorization", header)
 	return fmt.Sprintf("%d %s %q", w.Code, w.Header().Get("WWW-Authenticate"), w.Body)
 }
 
@@ -232,7 +246,7 @@ func TestKeptHeadersAgreeWithParsedOnes(t *testing.T) {
 }
 
 func TestHeaderTooLargeToKeepIsNotShared(t *testing.T) {
-	verdicts{"large": {Token(padded(900 << 10)), "ok"}}.check(t, &tp.FirstParty{Location: FirstParty, Verifier: vandal{}})
+	verdicts{"large": {Token(padded(900 << 10)), "ok"}}.check(t, &tp.FirstParty{Location: FirstParty, Verifier: vandal{}, CacheFor: time.Hour})
 }
 
 func TestCacheIsBoundedInBytes(t *testing.T) {
@@ -247,19 +261,39 @@ func TestCacheIsBoundedWhateverItHolds(t *testing.T) {
 	expectBoundedHeap(t, "small byte strings", 300, tokens(1, unknown("\xdc\x03\xe8"+strings.Repeat("\xc4\x01x", 1000))))
 	expectBoundedHeap(t, "small tokens", 300, tokens(200))
 	expectBoundedHeap(t, "discharges", 300, several(200, func() string { return ForgedDischarge(Caveat(Key, "t")) }))
-	expectBoundedHeap(t, "other tokens", 300, slices.Repeat([]string{"x"}, 1000))
+	expectBoundedHeap(t, "other tokens", 3000, slices.Repeat([]string{"x"}, 1000))
 }
 
-// expectBoundedHeap has distinct headers kept, each on a route of its own.
+// expectBoundedHeap has distinct headers kept, each by a first party of its own.
 func expectBoundedHeap(t *testing.T, name string, headers int, beside []string) {
+	guard.EmptyCache()
+	verified := 0
+	verifier := editing(func(set *macaroon.CaveatSet) { verified++; *set = *Must(set.Clone()) })
 	for range headers {
+		fp := &tp.FirstParty{Location: FirstParty, Verifier: verifier, CacheFor: time.Hour, Revocations: list{}}
 		header := Header(append([]string{Token()}, beside...)...)
 		for range 2 {
-			Equal(t, name, VerdictOn(t, NewFirstParty(), header), "ok")
+			Equal(t, name, VerdictOn(t, fp, header), "ok")
 		}
+		verified = 0
+		VerdictOn(t, fp, header)
+		Equal(t, name+" verified once they are kept", verified, 0)
 	}
 	heap, _ := LiveMemory()
 	t.Logf("%s: %d MiB", name, heap>>20)
 	Equal(t, name+" fit in 32 MiB, beside the test's own", heap < 36<<20, true)
-	Equal(t, name+" are kept", heap > 4<<20, true)
+}
+
+func TestFullCacheFavoursHeadersThatComeAgain(t *testing.T) {
+	guard.EmptyCache()
+	busy, calls := counted(signatures)
+	others, _ := counted(signatures)
+	inUse, large := Token(), padded(300<<10)
+	for range 30 {
+		verdicts{"another": {Token(large), "ok"}}.check(t, others)
+		VerdictOn(t, busy, inUse)
+	}
+	Equal(t, "verifications of a header in use", *calls, 1)
+	verdicts{"new": {Token(), "ok"}}.check(t, busy)
+	Equal(t, "and of a new one", *calls-1, 2)
 }

@@ -15,6 +15,7 @@ import (
 	"github.com/superfly/macaroon/bundle"
 	"github.com/superfly/macaroon/resset"
 
+	"github.com/macfly-go/tp/internal/guard"
 	. "github.com/macfly-go/tp/internal/test/testkit"
 )
 
@@ -24,14 +25,18 @@ const (
 	bytesAnyway  = 16_000_000
 )
 
-// expectCheap holds a header to the bound, with and without a VerificationCache
-// and a log. It returns the largest share of the bound that was used.
+// expectCheap holds a header to the bound, with and without a VerificationCache,
+// a log and CacheFor. It returns the largest share of the bound that was used.
 func expectCheap(t *testing.T, name, header string) (share float64) {
 	t.Helper()
 	bound := max(bytesPerByte*float64(len(header)), bytesAnyway)
-	for _, equipped := range []bool{false, true} { // the second grant also pays for the cache
+	for round := range 3 { // the second grant also pays for the cache
 		fp := NewFirstParty()
-		if equipped {
+		if round == 2 {
+			guard.EmptyCache()
+			fp.CacheFor, fp.Revocations = time.Hour, list{}
+		}
+		if round > 0 {
 			log, _ := CaptureLog()
 			log.SetOutput(io.Discard)
 			fp.Verifier, fp.Log = bundle.NewVerificationCache(fp.Verifier, time.Hour, 100), log

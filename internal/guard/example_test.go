@@ -7,7 +7,6 @@ import (
 	"time"
 
 	"github.com/superfly/macaroon"
-	"github.com/superfly/macaroon/bundle"
 	"github.com/superfly/macaroon/resset"
 
 	"github.com/macfly-go/tp"
@@ -45,20 +44,13 @@ func Example_access() {
 	// 403 []
 }
 
-func Example_revocation() {
-	keyID, signingKey := KeyID, SigningKey
-	revoked := map[string]bool{}
+type list map[string]bool
 
-	keys := bundle.WithKey(keyID, signingKey, nil)
-	verify := func(ctx context.Context, token bundle.Macaroon, discharges []bundle.Macaroon) bundle.VerificationResult {
-		for _, d := range discharges {
-			if revoked[d.Nonce().UUID().String()] {
-				return &bundle.FailedMacaroon{UnverifiedMacaroon: token.Unverified(), Err: tp.ErrDischargeRequired}
-			}
-		}
-		return keys.VerifyOne(ctx, token, discharges)
-	}
-	first := &tp.FirstParty{Location: api, Verifier: bundle.VerifierFunc(verify)}
+func (l list) Revoked(_ context.Context, id string) (bool, error) { return l[id], nil }
+
+func Example_revocation() {
+	verifier, revoked := signatures, list{}
+	first := &tp.FirstParty{Location: api, Verifier: verifier, Revocations: revoked}
 
 	caveat := Caveat(Key, Location)
 	discharge := vouch(caveat)
@@ -84,9 +76,9 @@ func Example_leeway() {
 	// 401 [FlyV1 error="discharge_required"]
 }
 
-func Example_verificationCache() {
-	keys := signatures
-	first := &tp.FirstParty{Location: api, Verifier: bundle.NewVerificationCache(keys, time.Minute, 10_000)}
+func Example_cacheFor() {
+	verifier := signatures
+	first := &tp.FirstParty{Location: api, Verifier: verifier, CacheFor: time.Minute}
 
 	show(Guarded(first, Respond(200, "")), "GET", Token())
 	// Output: 200 []

@@ -14,6 +14,7 @@ import (
 	"github.com/superfly/macaroon/resset"
 
 	"github.com/macfly-go/tp"
+	"github.com/macfly-go/tp/internal/guard"
 	. "github.com/macfly-go/tp/internal/test/testkit"
 )
 
@@ -82,6 +83,30 @@ func TestHandlerSeesTheGrantingTokensCaveats(t *testing.T) {
 
 	_, err := tp.VerifiedCaveats(httptest.NewRequest("GET", "/", nil))
 	ErrorHas(t, err, "Require")
+}
+
+func TestKeyIDIsThatOfTheGrantingToken(t *testing.T) {
+	named := func(name string, key macaroon.SigningKey, caveats ...macaroon.Caveat) string {
+		return text(extend(Must(macaroon.New([]byte(name), FirstParty, key)), caveats...))
+	}
+	header := Header(named("forged", macaroon.NewSigningKey()), named("forbidden", SigningKey, write), named("granting", SigningKey), named("later", SigningKey))
+	anyName := bundle.KeyResolver(func(_ context.Context, _ macaroon.Nonce) (macaroon.SigningKey, map[string][]macaroon.EncryptionKey, error) {
+		return SigningKey, nil, nil
+	})
+	fp := withVerifier(func(ctx context.Context, permission bundle.Macaroon, discharges []bundle.Macaroon) bundle.VerificationResult {
+		defer clear(permission.Nonce().KID)
+		return anyName.VerifyOne(ctx, permission, discharges)
+	})
+	h := Guarded(fp, func(w http.ResponseWriter, r *http.Request) {
+		id, _ := guard.KeyID(r.Context())
+		Must(w.Write(id))
+		clear(id)
+	})
+	for _, fp.CacheFor = range []time.Duration{0, 0, 0, time.Hour, time.Hour} {
+		Equal(t, "key ID", Call(h, "GET", "/", "", "Authorization", header).Body.String(), "granting")
+	}
+	_, ok := guard.KeyID(t.Context())
+	Equal(t, "outside the guard", ok, false)
 }
 
 // countingVerifier adds up the bytes that it is asked to verify.

@@ -2,6 +2,7 @@ package guard
 
 import (
 	"cmp"
+	"encoding/base64"
 	"fmt"
 	"slices"
 
@@ -46,14 +47,29 @@ func (t *ticket) offerLimit() int { return max(1, min(maxOffered, maxPairings/t.
 // A size is what candidates count toward the limits on a header.
 type size struct{ signatures, sharedBytes int64 }
 
+func (s *size) add(times int64, other size) {
+	s.signatures += times * other.signatures
+	s.sharedBytes += times * other.sharedBytes
+}
+
+func (s size) fits() bool { return s.signatures <= maxSignatures && s.sharedBytes <= maxSharedBytes }
+
+// sizeOf returns what one of a ticket's discharges counts each time that it is tried.
+func (t *ticket) sizeOf(d discharge) size {
+	s := size{signatures: int64(2 + d.Caveats)}
+	if t.uses > 1 {
+		s.sharedBytes = int64(len(d.Text) - base64.RawStdEncoding.EncodedLen(len(d.Macaroon.Nonce.KID)))
+	}
+	return s
+}
+
 // withinLimits returns the candidates that fit the limits on a header, in order.
 func withinLimits(candidates []candidate) []candidate {
 	var total size
 	for i := range candidates {
-		total.signatures += candidates[i].signatures
-		total.sharedBytes += candidates[i].sharedBytes
+		total.add(1, candidates[i].size)
 	}
-	if total.signatures <= maxSignatures && total.sharedBytes <= maxSharedBytes {
+	if total.fits() {
 		return candidates
 	}
 	candidates = keepSmallest(candidates, maxSharedBytes, func(s size) int64 { return s.sharedBytes })

@@ -22,10 +22,12 @@ const (
 	granted
 )
 
-// An outcome is a verdict with the granting token's caveats, or with its reason.
+// An outcome is a verdict with the granting token's caveats and key ID, or with its reason.
 type outcome struct {
 	verdict verdict
 	caveats []macaroon.Caveat
+	kept    bool // the caveats are those of a kept yes
+	keyID   string
 	reason  error
 }
 
@@ -50,7 +52,7 @@ var denials = [...]struct {
 const maxLoggedReason = 512
 
 // deny answers a request that no token grants. Only the log is told the reason.
-func (g *Guard) deny(w http.ResponseWriter, o outcome) {
+func (g *Guard) deny(w http.ResponseWriter, r *http.Request, o outcome) {
 	denial := &denials[o.verdict]
 	if g.Log != nil {
 		level := logrus.InfoLevel
@@ -58,7 +60,7 @@ func (g *Guard) deny(w http.ResponseWriter, o outcome) {
 			level = logrus.ErrorLevel
 		}
 		reason := safetext.Shorten(safetext.Redact(o.reason.Error()), maxLoggedReason)
-		g.Log.WithFields(logrus.Fields{"status": denial.status, logrus.ErrorKey: reason}).Log(level, "tp: denied")
+		g.Log.WithFields(logrus.Fields{"status": denial.status, logrus.ErrorKey: reason}).WithContext(r.Context()).Log(level, "tp: denied")
 	}
 	if denial.header != "" {
 		w.Header().Set(denial.header, denial.value)

@@ -1,7 +1,6 @@
 package guard
 
 import (
-	"encoding/base64"
 	"errors"
 	"slices"
 	"time"
@@ -19,10 +18,9 @@ var (
 // A candidate is a permission token and the discharges to verify it with.
 type candidate struct {
 	permission *permission
-	discharges []*token.Token
-	handed     bundle.Macaroon // what the Verifier got for the permission
-	expires    time.Time       // when the first discharge does
-	begun      time.Time       // when the last early discharge starts, if the leeway let one in
+	discharges []discharge
+	expires    time.Time // when the first discharge does
+	begun      time.Time // when the last early discharge starts, if the leeway let one in
 
 	// stale means that a ticket has no current discharge. Verifying even so
 	// tells whether a new one would help.
@@ -30,87 +28,94 @@ type candidate struct {
 	// misbound means that a ticket has only discharges that are bound to other
 	// tokens. They verify only if this one was attenuated from those.
 	misbound bool
+	// revoked means that a current discharge was left out as revoked.
+	revoked bool
 
 	size
+
+	yes    *yes            // if one was kept; otherwise:
+	handed bundle.Macaroon // what the Verifier got for the permission
+	result bundle.VerificationResult
 }
 
-// A selector picks the discharges for permission tokens.
-type selector struct {
-	now    time.Time
-	leeway time.Duration
-}
-
-// candidates fills an empty slice with the tokens that are worth verifying. It
-// also returns the best outcome among the others.
-func (s selector) candidates(candidates []candidate, h *header) (_ []candidate, best outcome) {
-	candidates = slices.Grow(candidates, len(h.permissions))
-	for i := range h.permissions {
-		switch p := &h.permissions[i]; {
-		case !p.Current(s.now):
-			best.consider(outcome{verdict: invalid, reason: errOutsideWindow})
-		case slices.Contains(p.tickets, nil):
-			best.consider(outcome{verdict: undischarged, reason: errMissingDischarge})
-		default:
-			candidates = append(candidates, s.pair(p))
-		}
+// pair picks the discharges for c's permission, or says why it is not worth verifying.
+func (t *trial) pair(c *candidate) (refusal outcome, ok bool) {
+	p := c.permission
+	if !p.Current(t.now) {
+		return outcome{verdict: invalid, reason: errOutsideWindow}, false
 	}
-	fitting := withinLimits(candidates)
-	if len(fitting) < len(candidates) {
-		best.consider(outcome{verdict: invalid, reason: errHeaderTooLarge})
+	if slices.Contains(p.tickets, nil) {
+		return outcome{verdict: undischarged, reason: errMissingDischarge}, false
 	}
-	return fitting, best
-}
-
-func (s selector) pair(p *permission) candidate {
-	c := candidate{permission: p, expires: token.Never, size: size{signatures: int64(1 + p.Caveats)}}
-	for i, t := range p.tickets {
-		if slices.Index(p.tickets, t) < i {
+	c.expires, c.signatures = token.Never, int64(1+p.Caveats)
+	for i, ticket := range p.tickets {
+		if slices.Index(p.tickets, ticket) < i {
 			continue
 		}
 		// A ticket's discharges are listed once, but verified each time that it is named.
 		var times int64
 		for _, named := range p.tickets[i:] {
-			if named == t {
+			if named == ticket {
 				times++
 			}
 		}
-		for _, d := range s.offer(&c, t) {
-			c.signatures += times * int64(2+d.Caveats)
-			if t.uses > 1 {
-				c.sharedBytes += times * int64(len(d.Text)-base64.RawStdEncoding.EncodedLen(len(d.Macaroon.Nonce.KID)))
-			}
+		offered, err := t.offer(c, ticket)
+		if err != nil {
+			return outcome{verdict: unavailable, reason: err}, false
+		}
+		if len(offered) == 0 {
+			return outcome{verdict: undischarged, reason: errRevokedDischarge}, false
+		}
+		for _, d := range offered {
+			c.add(times, ticket.sizeOf(d))
 			c.expires = token.Earliest(c.expires, d.NotAfter)
-			if d.NotBefore.After(s.now) && d.NotBefore.After(c.begun) {
+			if d.NotBefore.After(t.now) && d.NotBefore.After(c.begun) {
 				c.begun = d.NotBefore
 			}
 		}
 	}
-	return c
+	return outcome{}, true
 }
 
 // offer adds some of a ticket's discharges to c, and returns them. They are
 // current ones if there are any, because verification takes the first whose
-// signature holds, and those that suit the token come first.
-func (s selector) offer(c *candidate, t *ticket) []*token.Token {
-	start, limit := len(c.discharges), t.offerLimit()
+// signature holds, and those that suit the token come first. There are none if
+// all the current ones are revoked.
+func (t *trial) offer(c *candidate, of *ticket) ([]discharge, error) {
+	start, limit, revoked := len(c.discharges), of.offerLimit(), false
 	for _, suits := range []bool{true, false} {
-		for i := 0; i < len(t.discharges) && len(c.discharges)-start < limit; i++ {
-			if d := &t.discharges[i]; s.isCurrent(d) && c.permission.isSuitedBy(d) == suits {
+		for i := 0; i < len(of.discharges) && len(c.discharges)-start < limit; i++ {
+			d := of.discharges[i]
+			if !t.isCurrent(d.Token) || c.permission.isSuitedBy(d.Token) != suits {
+				continue
+			}
+			switch a := t.askOnce(of, d.id); {
+			case a.err != nil:
+				return nil, a.err
+			case a.revoked:
+				revoked, c.revoked = true, true
+			case c.discharges == nil: // the usual one needs no allocation
+				c.discharges = of.discharges[i : i+1 : i+1]
+			default:
 				c.discharges = append(c.discharges, d)
 			}
 		}
 	}
 	if len(c.discharges) == start {
-		c.discharges, c.stale = append(c.discharges, new(token.Longest(t.discharges))), true
+		if revoked {
+			return nil, nil
+		}
+		longest := slices.MaxFunc(of.discharges, func(a, b discharge) int { return a.NotAfter.Compare(b.NotAfter) })
+		c.discharges, c.stale = append(c.discharges, longest), true
 	}
-	c.misbound = c.misbound || !c.permission.isSuitedBy(c.discharges[start])
-	return c.discharges[start:]
+	c.misbound = c.misbound || !c.permission.isSuitedBy(c.discharges[start].Token)
+	return c.discharges[start:], nil
 }
 
 // isCurrent reports whether a discharge is valid now, or will be within the leeway.
-func (s selector) isCurrent(d *token.Token) bool {
-	if s.now.Before(d.NotBefore) {
-		return d.NotBefore.Sub(s.now) <= s.leeway && d.Current(d.NotBefore)
+func (t *trial) isCurrent(d *token.Token) bool {
+	if t.now.Before(d.NotBefore) {
+		return d.NotBefore.Sub(t.now) <= t.Leeway && d.Current(d.NotBefore)
 	}
-	return !d.Expired(s.now)
+	return !d.Expired(t.now)
 }

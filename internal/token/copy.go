@@ -2,17 +2,36 @@ package token
 
 import (
 	"reflect"
-	"sync"
-	"time"
+	"slices"
 
 	"github.com/superfly/macaroon"
 	"github.com/superfly/macaroon/bundle"
 )
 
-// Copy returns the token as decoding it again would: nothing done to the copy can
-// change the original. It runs for each token of each request to a first party,
-// so it allocates together what it can.
+// IsPlain reports whether the token has only caveats that the macaroon package
+// itself defines. Only a type's own decoder knows what a copy of any other is, and
+// it may not say the same tomorrow.
+func (t *Token) IsPlain() bool {
+	return t.Macaroon == nil || !slices.ContainsFunc(t.Macaroon.UnsafeCaveats.Caveats, func(c macaroon.Caveat) bool {
+		switch c.(type) {
+		case *macaroon.ValidityWindow, *macaroon.Caveat3P, *macaroon.BindToParentToken:
+			return false
+		}
+		return true
+	})
+}
+
+// Copy returns the token as decoding it again does, or nil if that now fails.
+// Nothing done to the copy can change the original. A plain token needs no
+// decoding, and is allocated together as far as it can be.
 func (t *Token) Copy() *bundle.UnverifiedMacaroon {
+	if !t.IsPlain() {
+		again, err := decode(t.Text)
+		if err != nil {
+			return nil
+		}
+		return &bundle.UnverifiedMacaroon{Str: t.Text, UnsafeMac: again.Macaroon}
+	}
 	both := &struct {
 		wrapper bundle.UnverifiedMacaroon
 		m       macaroon.Macaroon
@@ -20,15 +39,7 @@ func (t *Token) Copy() *bundle.UnverifiedMacaroon {
 	m := &both.m
 	both.wrapper = bundle.UnverifiedMacaroon{Str: t.Text, UnsafeMac: m}
 	detachBytes(&m.Nonce.KID, &m.Nonce.Rnd, &m.Tail)
-	m.UnsafeCaveats.Caveats = make([]macaroon.Caveat, len(m.UnsafeCaveats.Caveats))
-	for i, c := range t.Macaroon.UnsafeCaveats.Caveats {
-		var ok bool
-		if m.UnsafeCaveats.Caveats[i], ok = copyPlain(c); !ok {
-			again, _ := decode(t.Text) // it decoded before
-			*m = *again.Macaroon
-			break
-		}
-	}
+	m.UnsafeCaveats.Caveats = CopyCaveats(m.UnsafeCaveats.Caveats, true)
 	return &both.wrapper
 }
 
@@ -46,140 +57,47 @@ func detachBytes(fields ...*[]byte) {
 	}
 }
 
-// CopyCaveats returns deep copies of verified caveats. One that is not plain data
-// and that no token could carry, which only a verifier can have made, is passed
-// on as it is.
-func CopyCaveats(caveats []macaroon.Caveat) []macaroon.Caveat {
+// CopyCaveats returns what [CopyCaveat] makes of each.
+func CopyCaveats(caveats []macaroon.Caveat, carriable bool) []macaroon.Caveat {
 	copies := make([]macaroon.Caveat, len(caveats))
 	for i, c := range caveats {
-		if plain, ok := copyPlain(c); ok {
-			c = plain
-		} else if set, err := macaroon.NewCaveatSet(c).Clone(); err == nil && reflect.TypeOf(set.Caveats[0]) == reflect.TypeOf(c) {
-			c = set.Caveats[0]
-		}
-		copies[i] = c
+		copies[i], _ = CopyCaveat(c, carriable)
 	}
 	return copies
 }
 
-// copyPlain returns a deep copy of a caveat, if it is plain data.
-func copyPlain(c macaroon.Caveat) (macaroon.Caveat, bool) {
+// CopyCaveat returns a caveat as a token would carry it: encoded and decoded. One
+// that is not known to be carriable may be a verifier's making, and have more in it.
+// If so the copy is not deep: it has fields of its own, and shares what they refer to.
+func CopyCaveat(c macaroon.Caveat, carriable bool) (_ macaroon.Caveat, deep bool) {
 	switch c := c.(type) {
-	case *macaroon.ValidityWindow: // the usual caveat
+	case *macaroon.ValidityWindow:
 		return new(*c), true
+	case *macaroon.BindToParentToken:
+		return new(slices.Clone(*c)), true
 	case *macaroon.Caveat3P: // decoding leaves its unexported field empty
 		copied := *c
 		detachBytes(&copied.VerifierKey, &copied.Ticket)
 		return &copied, true
 	}
-	copied := c
-	ok := detach(reflect.ValueOf(&copied).Elem())
-	return copied, ok
+	// A value with a function or a NaN equals nothing, so a difference says nothing of it.
+	if carried := carry(c); carried != nil && (carriable || reflect.DeepEqual(carried, c) || !reflect.DeepEqual(carried, carry(c))) {
+		return carried, true
+	}
+	if v := reflect.ValueOf(c); v.Kind() == reflect.Pointer && !v.IsNil() {
+		fields := reflect.New(v.Type().Elem())
+		fields.Elem().Set(v.Elem())
+		c = fields.Interface().(macaroon.Caveat)
+	}
+	return c, false
 }
 
-// detach replaces all that v refers to with copies. It gives up, with the
-// original untouched, at an interface whose value is not plain data.
-func detach(v reflect.Value) bool {
-	if isImmutable(v.Type()) || v.IsZero() {
-		return true
+// carry returns a caveat after encoding and decoding, or nil if its type does not survive them.
+func carry(c macaroon.Caveat) macaroon.Caveat {
+	defer func() { _ = recover() }() // the decoder panics at some shapes that only a verifier can make
+	set, err := macaroon.NewCaveatSet(c).Clone()
+	if err != nil || reflect.TypeOf(set.Caveats[0]) != reflect.TypeOf(c) {
+		return nil
 	}
-	switch v.Kind() {
-	case reflect.Interface:
-		if !isPlain(v.Elem().Type()) {
-			return false
-		}
-		value, ok := detached(v.Elem())
-		v.Set(value.Elem())
-		return ok
-	case reflect.Pointer:
-		value, ok := detached(v.Elem())
-		v.Set(value)
-		return ok
-	case reflect.Map:
-		return detachMap(v)
-	case reflect.Struct:
-		for i := range v.NumField() {
-			if !detach(v.Field(i)) {
-				return false
-			}
-		}
-		return true
-	case reflect.Slice:
-		elements := reflect.MakeSlice(v.Type(), v.Len(), v.Len())
-		reflect.Copy(elements, v)
-		v.Set(elements)
-	}
-	if !isImmutable(v.Type().Elem()) { // of a slice or an array
-		for i := range v.Len() {
-			if !detach(v.Index(i)) {
-				return false
-			}
-		}
-	}
-	return true
-}
-
-// detached returns a pointer to a deep copy of v.
-func detached(v reflect.Value) (reflect.Value, bool) {
-	p := reflect.New(v.Type())
-	p.Elem().Set(v)
-	return p, detach(p.Elem())
-}
-
-func detachMap(v reflect.Value) bool {
-	entries := reflect.MakeMapWithSize(v.Type(), v.Len())
-	key, value := reflect.New(v.Type().Key()).Elem(), reflect.New(v.Type().Elem()).Elem()
-	for entry := v.MapRange(); entry.Next(); {
-		key.SetIterKey(entry)
-		value.SetIterValue(entry)
-		if !detach(key) || !detach(value) {
-			return false
-		}
-		entries.SetMapIndex(key, value)
-	}
-	v.Set(entries)
-	return true
-}
-
-// isImmutable reports whether assignment makes a whole copy of the type.
-func isImmutable(t reflect.Type) bool {
-	kind := t.Kind()
-	return kind <= reflect.Complex128 || kind == reflect.String || t == reflect.TypeFor[time.Time]()
-}
-
-var plainTypes sync.Map // reflect.Type to bool
-
-// isPlain reports whether reflection can copy a type: it has no unexported field,
-// function or channel, and does not contain itself.
-func isPlain(t reflect.Type) bool {
-	plain, known := plainTypes.Load(t)
-	if !known {
-		plain = isPlainWithin(t, maxNesting)
-		plainTypes.Store(t, plain)
-	}
-	return plain.(bool)
-}
-
-func isPlainWithin(t reflect.Type, depth int) bool {
-	if isImmutable(t) {
-		return true
-	}
-	if depth--; depth < 0 {
-		return false
-	}
-	switch t.Kind() {
-	case reflect.Pointer, reflect.Slice, reflect.Array:
-		return isPlainWithin(t.Elem(), depth)
-	case reflect.Map:
-		return isPlainWithin(t.Key(), depth) && isPlainWithin(t.Elem(), depth)
-	case reflect.Struct:
-		for field := range t.Fields() {
-			if !field.IsExported() || !isPlainWithin(field.Type, depth) {
-				return false
-			}
-		}
-		return true
-	default:
-		return t.Kind() == reflect.Interface // detach looks at its value
-	}
+	return set.Caveats[0]
 }

@@ -1,6 +1,7 @@
 package token_test
 
 import (
+	"math"
 	"math/big"
 	"math/rand/v2"
 	"reflect"
@@ -14,7 +15,7 @@ import (
 	"github.com/macfly-go/tp/internal/token"
 )
 
-// An assorted caveat has a field of each kind that can be copied as plain data.
+// An assorted caveat has a field of each kind that refers to memory.
 type assorted struct {
 	Lists   map[string][]string
 	Pointer *int
@@ -23,6 +24,8 @@ type assorted struct {
 	Nested  []struct{ IDs []int }
 	When    time.Time
 	Unset   []int
+	Ratio   float64
+	Looked  string `msgpack:"-"` // up, by a verifier
 }
 
 func init()                                       { macaroon.RegisterCaveatType(&assorted{}) }
@@ -92,7 +95,7 @@ func TestCopiesShareNothing(t *testing.T) {
 			if m := parsed.Macaroon; m != nil {
 				Equal(t, "text", parsed.Copy().Str, parsed.Text)
 				expectDeepCopy(t, parsed.Copy().UnsafeMac, m)
-				expectDeepCopy(t, token.CopyCaveats(m.UnsafeCaveats.Caveats), m.UnsafeCaveats.Caveats)
+				expectDeepCopy(t, token.CopyCaveats(m.UnsafeCaveats.Caveats, false), m.UnsafeCaveats.Caveats)
 			}
 		}
 	}
@@ -105,10 +108,25 @@ func TestCopiedBytesCannotGrowIntoEachOther(t *testing.T) {
 	Equal(t, "the copy", m, parsed.Macaroon)
 }
 
-func TestCaveatsThatOnlyAVerifierCanMakeArePassedOn(t *testing.T) {
-	for _, c := range []macaroon.Caveat{ruling{macaroon.ErrBadCaveat}, &link{&link{}}} {
-		Equal(t, "the same caveat", token.CopyCaveats([]macaroon.Caveat{c})[0] == c, true)
+func TestCaveatsThatOnlyAVerifierCanMakeLoseNothing(t *testing.T) {
+	enriched := newAssorted()
+	enriched.Looked = "admin"
+	for _, c := range []macaroon.Caveat{ruling{macaroon.ErrBadCaveat}, &link{&link{}}, enriched, (*link)(nil), nil} {
+		copied, deep := token.CopyCaveat(c, false)
+		Equal(t, "the copy", copied, c)
+		Equal(t, "deep", deep, false)
 	}
+	copied, _ := token.CopyCaveat(enriched, false)
+	copied.(*assorted).Looked = ""
+	Equal(t, "the original's field", enriched.Looked, "admin")
+}
+
+func TestCaveatThatEqualsNothingIsStillCopied(t *testing.T) {
+	c := newAssorted()
+	c.Ratio = math.NaN()
+	copied, deep := token.CopyCaveat(c, false)
+	Equal(t, "deep", deep, true)
+	expectDeepCopy(t, copied.(*assorted).Lists, c.Lists)
 }
 
 // A link is of a type that contains itself, and is not registered.

@@ -1,9 +1,10 @@
 package bench_test
 
 import (
+	"context"
 	"fmt"
 	"net/http"
-	"slices"
+	"strings"
 	"testing"
 	"time"
 
@@ -12,6 +13,7 @@ import (
 
 	"github.com/macfly-go/tp"
 	. "github.com/macfly-go/tp/internal/test/testkit"
+	"github.com/macfly-go/tp/internal/token"
 )
 
 var signatures = bundle.WithKey(KeyID, SigningKey, nil)
@@ -26,9 +28,21 @@ func discharged(tokens int) string {
 	return Header(texts...)
 }
 
+type revocations map[string]bool
+
+func (r revocations) Revoked(_ context.Context, id string) (bool, error) { return r[id], nil }
+
+// keeping returns a first party as it is when speed matters.
+func keeping(cacheFor time.Duration) *tp.FirstParty {
+	return &tp.FirstParty{Location: FirstParty, Verifier: signatures, CacheFor: cacheFor, Revocations: revocations{}}
+}
+
+func asking(verifier bundle.Verifier) *tp.FirstParty {
+	return &tp.FirstParty{Location: FirstParty, Verifier: verifier}
+}
+
 // guarded returns a function that puts a header to Require.
-func guarded(b *testing.B, verifier bundle.Verifier, want int) func(header string) {
-	first := &tp.FirstParty{Location: FirstParty, Verifier: verifier}
+func guarded(b *testing.B, first *tp.FirstParty, want int) func(header string) {
 	h := first.Require(func(*http.Request) macaroon.Access { return Clock{} })(
 		http.HandlerFunc(func(w http.ResponseWriter, _ *http.Request) { w.WriteHeader(http.StatusNoContent) }))
 	d, value := newDriver("GET", "/"), []string{""}
@@ -37,6 +51,16 @@ func guarded(b *testing.B, verifier bundle.Verifier, want int) func(header strin
 		value[0] = header
 		d.call(b, h.ServeHTTP, "", want)
 	}
+}
+
+// floor returns the least that any cache must do: find the header in a map, and
+// judge the caveats of one token and its discharge.
+func floor(header string) func(header string) {
+	kept := map[string][]macaroon.Caveat{strings.Clone(header): {validity, validity}}
+	for i := range 8 { // a smaller map does not hash
+		kept[fmt.Sprint(i)] = nil
+	}
+	return func(header string) { Check(token.Allow(kept[header], Clock{})) }
 }
 
 // bare returns a function that parses, verifies and validates with the dependency alone.
@@ -49,40 +73,49 @@ func bare(b *testing.B, verifier bundle.Verifier) func(header string) {
 }
 
 func require(b *testing.B, header string, want int) {
-	for ask := guarded(b, signatures, want); b.Loop(); {
+	for ask := guarded(b, asking(signatures), want); b.Loop(); {
 		ask(header)
 	}
 }
 
+func verificationCache() bundle.Verifier {
+	return bundle.NewVerificationCache(signatures, time.Hour, 1000)
+}
+
+// BenchmarkRequire has "ours" with CacheFor and Revocations, and "asking" with neither.
 func BenchmarkRequire(b *testing.B) {
-	cached := func() bundle.Verifier { return bundle.NewVerificationCache(signatures, time.Hour, 1000) }
-	uncached := func() bundle.Verifier { return signatures }
-	repeated := func(tokens, times int) func() []string {
-		turn := slices.Repeat([]string{discharged(tokens)}, times)
-		return func() []string { return turn }
-	}
-	unseen := func() (turn []string) {
-		for range 500 {
-			turn = append(turn, discharged(1))
-		}
-		return turn
-	}
-	for _, row := range []struct {
-		name     string
-		verifier func() bundle.Verifier
-		headers  func() []string
-	}{
-		{"repeated, 1 token", cached, repeated(1, 2000)},
-		{"repeated, 20 tokens", cached, repeated(20, 100)},
-		{"never seen", uncached, unseen},
-	} {
-		b.Run(row.name, func(b *testing.B) {
-			var headers []string
-			ask, verify := guarded(b, row.verifier(), http.StatusNoContent), bare(b, row.verifier())
-			takeTurns(b, func() int { headers = row.headers(); return len(headers) },
-				side{"ours", func(i int) { ask(headers[i]) }}, side{"bare", func(i int) { verify(headers[i]) }})
+	for _, tokens := range []int{1, 20} {
+		b.Run(fmt.Sprint("repeated, tokens ", tokens), func(b *testing.B) {
+			header := discharged(tokens)
+			on := func(name string, do func(string)) side { return side{name, func(int) { do(header) }} }
+			takeTurns(b, turnsOf(2000/tokens),
+				on("ours", guarded(b, keeping(time.Hour), http.StatusNoContent)), on("bare", bare(b, verificationCache())),
+				on("asking", guarded(b, asking(verificationCache()), http.StatusNoContent)), on("floor", floor(header)))
 		})
 	}
+	for _, cacheFor := range []time.Duration{0, time.Hour} {
+		b.Run(fmt.Sprint("never seen, CacheFor ", cacheFor), func(b *testing.B) {
+			headers := make([]string, 500)
+			on := func(name string, do func(string)) side { return side{name, func(i int) { do(headers[i]) }} }
+			takeTurns(b, func() int {
+				for i := range headers {
+					headers[i] = discharged(1)
+				}
+				return len(headers)
+			}, on("ours", guarded(b, keeping(cacheFor), http.StatusNoContent)), on("bare", bare(b, signatures)))
+		})
+	}
+}
+
+// BenchmarkRequireParallel has all cores repeat one header. Run it with -cpu 1,2.
+func BenchmarkRequireParallel(b *testing.B) {
+	first, header := keeping(time.Hour), discharged(1)
+	b.ReportAllocs()
+	b.RunParallel(func(pb *testing.PB) {
+		for ask := guarded(b, first, http.StatusNoContent); pb.Next(); {
+			ask(header)
+		}
+	})
 }
 
 // BenchmarkRequireGrowth reports the cost of each token and its discharge, in
@@ -90,9 +123,9 @@ func BenchmarkRequire(b *testing.B) {
 func BenchmarkRequireGrowth(b *testing.B) {
 	for _, tokens := range []int{2, 20, 200, 500} {
 		header := discharged(tokens)
-		run := func(name string, verifier bundle.Verifier) {
+		run := func(name string, first *tp.FirstParty) {
 			b.Run(fmt.Sprint(name, "/", tokens), func(b *testing.B) {
-				ask := guarded(b, verifier, http.StatusNoContent)
+				ask := guarded(b, first, http.StatusNoContent)
 				ask(header)
 				for ask(header); b.Loop(); {
 					ask(header)
@@ -100,8 +133,9 @@ func BenchmarkRequireGrowth(b *testing.B) {
 				b.ReportMetric(float64(b.Elapsed())/float64(b.N*tokens), "ns/token")
 			})
 		}
-		run("verified", signatures)
-		run("VerificationCache", bundle.NewVerificationCache(signatures, time.Hour, 1000))
+		run("verified", asking(signatures))
+		run("VerificationCache", asking(verificationCache()))
+		run("CacheFor", keeping(time.Hour))
 	}
 }
 
@@ -109,7 +143,7 @@ func BenchmarkRequireGrowth(b *testing.B) {
 // were each granted twice, and so kept. Run it alone, with -benchtime 1x.
 func BenchmarkRequireHeap(b *testing.B) {
 	for b.Loop() {
-		ask, seen := guarded(b, signatures, http.StatusNoContent), 0
+		ask, seen := guarded(b, keeping(time.Hour), http.StatusNoContent), 0
 		for _, headers := range []int{0, 10_000, 100_000, 1_000_000} {
 			for ; seen < headers; seen++ {
 				header := discharged(1)

@@ -1,0 +1,57 @@
+package guard
+
+import (
+	"context"
+	"net/http"
+
+	"github.com/superfly/macaroon"
+
+	"github.com/macfly-go/tp/internal/token"
+)
+
+// A grantContext carries what is known of the token that granted a request.
+type grantContext struct {
+	context.Context
+	caveats []macaroon.Caveat
+	kept    bool
+	keyID   string
+}
+
+type grantKey struct{}
+
+func (c *grantContext) Value(key any) any {
+	if key == (grantKey{}) {
+		return c
+	}
+	return c.Context.Value(key)
+}
+
+// withGrant returns the request for the handler, in one allocation.
+func withGrant(r *http.Request, o outcome) *http.Request {
+	both := &struct {
+		grant   grantContext
+		request http.Request
+	}{grant: grantContext{r.Context(), o.caveats, o.kept, o.keyID}}
+	both.request = *r.WithContext(&both.grant)
+	return &both.request
+}
+
+// Caveats returns those of the token that granted a request, if one did. They are
+// copies, since a cache gives the same ones to many requests.
+func Caveats(ctx context.Context) ([]macaroon.Caveat, bool) {
+	grant, ok := ctx.Value(grantKey{}).(*grantContext)
+	if !ok {
+		return nil, false
+	}
+	return token.CopyCaveats(grant.caveats, grant.kept), true
+}
+
+// KeyID returns that of the token that granted a request, if one did. It is
+// signed, so a holder cannot change it.
+func KeyID(ctx context.Context) ([]byte, bool) {
+	grant, ok := ctx.Value(grantKey{}).(*grantContext)
+	if !ok {
+		return nil, false
+	}
+	return []byte(grant.keyID), true
+}
