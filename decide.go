@@ -14,13 +14,8 @@ import (
 	"github.com/macfly-go/tp/internal/store/secret"
 )
 
-const (
-	defaultRefusal    = "the request was refused"
-	defaultWithdrawal = "the request was withdrawn"
-
-	// A try is lost only to a change of the note.
-	maxWithdrawalTries = 64
-)
+// A try is lost only to a change of the note.
+const maxWithdrawalTries = 64
 
 // DischargePoll approves the flow that [TP.RespondPoll] started, with a
 // discharge that carries the caveats. The first decision is final: a later one
@@ -30,34 +25,34 @@ const (
 // returns ErrAlreadyDecided, the decision that stands may be the caller's own:
 // [TP.Note] and the flow's [EventCollected] tell which it was.
 func (tp *TP) DischargePoll(ctx context.Context, pollSecret string, caveats ...macaroon.Caveat) error {
-	return tp.change(ctx, overwrite, secret.Poll, pollSecret, NoteChange{Outcome: EventApproved, Caveats: caveats})
+	return tp.change(ctx, overwrite, secret.Poll, pollSecret, NoteChange{Outcome: EventApproved, Caveats: caveats}).err
 }
 
 // AbortPoll refuses the flow that [TP.RespondPoll] started, with a message for
 // the client. Its errors are those of [TP.DischargePoll].
 func (tp *TP) AbortPoll(ctx context.Context, pollSecret string, message string) error {
-	return tp.change(ctx, overwrite, secret.Poll, pollSecret, NoteChange{Outcome: EventRefused, Message: message})
+	return tp.change(ctx, overwrite, secret.Poll, pollSecret, NoteChange{Outcome: EventRefused, Message: message}).err
 }
 
 // DischargeUserInteractive is [TP.DischargePoll] for a user secret. It fails if
 // ctx is that of a visit to the flow's page that [TP.RespondError] has refused.
 func (tp *TP) DischargeUserInteractive(ctx context.Context, userSecret string, caveats ...macaroon.Caveat) error {
-	return tp.change(ctx, overwrite, secret.User, userSecret, NoteChange{Outcome: EventApproved, Caveats: caveats})
+	return tp.change(ctx, overwrite, secret.User, userSecret, NoteChange{Outcome: EventApproved, Caveats: caveats}).err
 }
 
 // AbortUserInteractive is [TP.AbortPoll] for a user secret.
 func (tp *TP) AbortUserInteractive(ctx context.Context, userSecret string, message string) error {
-	return tp.change(ctx, overwrite, secret.User, userSecret, NoteChange{Outcome: EventRefused, Message: message})
+	return tp.change(ctx, overwrite, secret.User, userSecret, NoteChange{Outcome: EventRefused, Message: message}).err
 }
 
 // withdraw ends a flow for its client, and returns the note, which it keeps.
-func (tp *TP) withdraw(ctx context.Context, pollSecret string) (ref flowRef, note []byte, err error) {
+func (tp *TP) withdraw(ctx context.Context, pollSecret string, followed bool) (ref flowRef, note []byte, err error) {
 	mode := compareIfNoted
-	if _, followed := flow.FollowerOf(ctx); followed { // the page must hear of even a first note
+	if followed { // the page must hear of even a first note
 		mode = compare
 	}
 	for try := 1; ; try++ {
-		before, err := tp.write(ctx, mode, secret.Poll, pollSecret, NoteChange{Old: note, New: note, Outcome: EventWithdrawn})
+		before, _, err := tp.write(ctx, mode, secret.Poll, pollSecret, NoteChange{Old: note, New: note, Outcome: EventWithdrawn})
 		if !errors.Is(err, ErrNoteChanged) || try == maxWithdrawalTries {
 			return flowRef{pollSecret, before.Ticket}, note, err
 		}
@@ -76,9 +71,14 @@ const (
 	compareIfNoted
 )
 
+type changed struct {
+	discharge string
+	err       error
+}
+
 // change makes a change in a flow, and reports it.
-func (tp *TP) change(ctx context.Context, mode writeMode, role secret.Role, text string, c NoteChange) error {
-	before, err := tp.write(ctx, mode, role, text, c)
+func (tp *TP) change(ctx context.Context, mode writeMode, role secret.Role, text string, c NoteChange) changed {
+	before, discharge, err := tp.write(ctx, mode, role, text, c)
 	ref := flowRef{text, before.Ticket}
 	switch {
 	case errors.Is(err, ErrNoteChanged): // the caller tries again
@@ -87,24 +87,24 @@ func (tp *TP) change(ctx context.Context, mode writeMode, role secret.Role, text
 	case err != nil:
 		tp.emit(ctx, ref, Event{Kind: EventFailed, Err: err})
 	case c.Outcome == EventRefused:
-		tp.emit(ctx, ref, Event{Kind: EventRefused, Err: &Error{http.StatusOK, cmp.Or(c.Message, defaultRefusal)}})
+		tp.emit(ctx, ref, Event{Kind: EventRefused, Err: &Error{http.StatusOK, cmp.Or(c.Message, flow.DefaultRefusal)}})
 	case c.Outcome != "":
 		tp.emit(ctx, ref, Event{Kind: c.Outcome})
 	}
 	if err != nil {
-		return fmt.Errorf("tp: %w", ref.redact(err))
+		err = fmt.Errorf("tp: %w", ref.redact(err))
 	}
-	return nil
+	return changed{discharge, err}
 }
 
 // write stores a change. It returns the flow as it was read, if it got that far.
-func (tp *TP) write(ctx context.Context, mode writeMode, role secret.Role, text string, c NoteChange) (before StoreData, err error) {
+func (tp *TP) write(ctx context.Context, mode writeMode, role secret.Role, text string, c NoteChange) (before StoreData, discharge string, err error) {
 	store, err := tp.store()
 	if err != nil {
-		return before, err
+		return before, "", err
 	}
 	if len(c.New) > maxNote {
-		return before, fmt.Errorf("the note has %d bytes, and the limit is %d", len(c.New), maxNote)
+		return before, "", fmt.Errorf("the note has %d bytes, and the limit is %d", len(c.New), maxNote)
 	}
 	notes := tp.notes(store)
 	get, update, swap := store.GetByPollSecret, store.UpdateByPollSecret, notes.SwapByPollSecret
@@ -113,32 +113,25 @@ func (tp *TP) write(ctx context.Context, mode writeMode, role secret.Role, text 
 	}
 	current, err := get(ctx, text)
 	if err != nil {
-		return before, err
+		return before, "", err
 	}
 	before = *current
 	if c.Outcome == "" {
-		return before, swap(ctx, text, c.Old, &StoreData{Ticket: before.Ticket, ResponseBody: c.New}, c.Lifetime)
+		return before, "", swap(ctx, text, c.Old, &StoreData{Ticket: before.Ticket, ResponseBody: c.New}, c.Lifetime)
 	}
 
-	result := flow.Result{Note: c.New}
-	switch c.Outcome {
-	case EventApproved:
+	result, err := flow.NewResult(flow.Outcome(c.Outcome), c.New, c.Message)
+	if c.Outcome == EventApproved {
 		result.Discharge, err = tp.approve(ctx, text, before.Ticket, c.Caveats)
-	case EventRefused:
-		result.Error = cmp.Or(c.Message, defaultRefusal)
-	case EventWithdrawn:
-		result.Error, result.Withdrawn = cmp.Or(c.Message, defaultWithdrawal), true
-	default:
-		err = fmt.Errorf("a flow cannot have the outcome %q", c.Outcome)
 	}
 	if err != nil {
-		return before, err
+		return before, "", err
 	}
 	decided := &StoreData{Ticket: before.Ticket, ResponseStatus: http.StatusOK, ResponseBody: result.Body()}
 	if mode == compare || mode == compareIfNoted && len(before.ResponseBody) > 0 {
-		return before, swap(ctx, text, c.Old, decided, 0)
+		return before, result.Discharge, swap(ctx, text, c.Old, decided, 0)
 	}
-	return before, update(ctx, text, decided)
+	return before, result.Discharge, update(ctx, text, decided)
 }
 
 // approve returns the discharge for the flow that has the secret and the ticket.

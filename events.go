@@ -76,6 +76,8 @@ func refOf(t *ticket.Request) flowRef {
 	return flowRef{t.UserSecret, t.Sealed}
 }
 
+func (f flowRef) id() string { return secret.EventID(f.secret, f.ticket) }
+
 // redact hides the flow's secrets, which a user's store may quote in its errors.
 func (f flowRef) redact(err error) error {
 	return safetext.Error(err, f.secret, base64.StdEncoding.EncodeToString(f.ticket))
@@ -85,7 +87,7 @@ func (tp *TP) emit(ctx context.Context, ref flowRef, e Event) {
 	if tp.OnEvent == nil && tp.Log == nil {
 		return
 	}
-	e.FlowID, e.Err = secret.EventID(ref.secret, ref.ticket), ref.redact(e.Err)
+	e.FlowID, e.Err = ref.id(), ref.redact(e.Err)
 	if tp.Log != nil {
 		logEvent(tp.Log, e)
 	}

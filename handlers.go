@@ -27,8 +27,11 @@ var errNoInitHandler = errors.New("TP.Handler was given no init handler")
 // "https://example.com/auth", a [PrefixMunger] of "/approve/" and one of
 // "/auth/approve/" both give pages below "/auth/approve/".
 //
-// Any other path gets a plain 404, and is no event.
+// Any other path gets a plain 404, and is no event. To mount the routes by hand, use
+// [TP.InitRequestMiddleware], [TP.UserRequestMiddleware], and [TP.HandlePollRequest]
+// for both GET and DELETE.
 func (tp *TP) Handler(init, user http.Handler) http.Handler {
+	follower, _ := user.(ticket.Follower)
 	return http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
 		switch base, path := route.Split(tp.Location, r.URL.Path); {
 		case path == InitPath && init == nil:
@@ -38,9 +41,9 @@ func (tp *TP) Handler(init, user http.Handler) http.Handler {
 		case path == InitPath:
 			tp.serveInit(w, r, init, route.Escape(base))
 		case strings.HasPrefix(path, PollPathPrefix):
-			tp.HandlePollRequest(w, r)
+			tp.servePollURL(w, r, follower)
 		case user == nil || route.Misrouted(path):
-			tp.noRoute(w, r)
+			route.NotFound(w, r, tp.Location)
 		default:
 			tp.servePage(w, route.PageRequest(tp.Store, r, base, path), user, route.Escape(base))
 		}
@@ -64,12 +67,12 @@ func (tp *TP) serveInit(w http.ResponseWriter, r *http.Request, next http.Handle
 		tp.badMethod(w, r, http.MethodPost)
 		return
 	}
-	sealed, problem := wire.ReadTicket(w, r)
+	init, problem := wire.ReadInit(w, r)
 	if problem != nil {
 		tp.fail(w, r, flowRef{}, (*Error)(problem))
 		return
 	}
-	t, err := tp.open(r.Context(), sealed)
+	t, err := tp.open(r.Context(), init.Ticket)
 	if err != nil {
 		if !errors.Is(err, ticket.ErrBadKeySize) {
 			err = &Error{http.StatusBadRequest, err.Error()}
@@ -77,7 +80,7 @@ func (tp *TP) serveInit(w http.ResponseWriter, r *http.Request, next http.Handle
 		tp.fail(w, r, flowRef{}, err)
 		return
 	}
-	t.PagesBelow = pagesBelow
+	t.PagesBelow, t.Reason = pagesBelow, init.Reason
 	next.ServeHTTP(w, r.WithContext(t))
 }
 
@@ -86,21 +89,23 @@ func (tp *TP) serveInit(w http.ResponseWriter, r *http.Request, next http.Handle
 // then 200 to one poll, then 404. It holds a poll that has "Prefer: wait=N" until
 // the flow is decided, and for a minute repeats the 200 to a poll that has the same
 // Idempotency-Key. A DELETE withdraws the flow, unless it has been decided.
-func (tp *TP) HandlePollRequest(w http.ResponseWriter, r *http.Request) {
-	_, pollSecret := cutLastSegment(r.URL.Path)
+func (tp *TP) HandlePollRequest(w http.ResponseWriter, r *http.Request) { tp.servePollURL(w, r, nil) }
+
+func (tp *TP) servePollURL(w http.ResponseWriter, r *http.Request, follower ticket.Follower) {
+	_, pollSecret := route.CutLastSegment(r.URL.Path)
 	switch {
 	case r.Method != http.MethodGet && r.Method != http.MethodDelete:
 		tp.badMethod(w, r, "GET, DELETE")
 	case pollSecret == "":
 		tp.fail(w, r, flowRef{}, ErrNotFound)
 	case r.Method == http.MethodGet:
-		tp.servePoll(w, r, pollSecret)
+		tp.servePoll(w, r, pollSecret, follower)
 	default:
-		tp.serveWithdrawal(w, r, pollSecret)
+		tp.serveWithdrawal(w, r, pollSecret, follower)
 	}
 }
 
-func (tp *TP) servePoll(w http.ResponseWriter, r *http.Request, pollSecret string) {
+func (tp *TP) servePoll(w http.ResponseWriter, r *http.Request, pollSecret string, follower ticket.Follower) {
 	data, again, err := tp.awaitResult(r, pollSecret)
 	switch {
 	case err != nil:
@@ -111,19 +116,19 @@ func (tp *TP) servePoll(w http.ResponseWriter, r *http.Request, pollSecret strin
 		tp.fail(w, r, flowRef{pollSecret, data.Ticket}, fmt.Errorf("the stored status %d is not an HTTP status", data.ResponseStatus))
 	default:
 		result, body := flow.ParseResult(data.ResponseBody)
-		if follower, ok := flow.FollowerOf(r.Context()); ok && result.Discharge != "" {
-			follower.Approved(result.Note)
+		if follower != nil && result.Discharge != "" {
+			follower.Collecting(w, result.Note)
 		}
 		tp.emit(r.Context(), flowRef{pollSecret, data.Ticket}, deliveryEvent(data.ResponseStatus, result.Answer, again))
 		wire.WriteJSON(w, data.ResponseStatus, body)
 	}
 }
 
-func (tp *TP) serveWithdrawal(w http.ResponseWriter, r *http.Request, pollSecret string) {
+func (tp *TP) serveWithdrawal(w http.ResponseWriter, r *http.Request, pollSecret string, follower ticket.Follower) {
 	// The client waits only a moment for the answer, and means it all the same.
 	ctx, cancel := context.WithTimeout(context.WithoutCancel(r.Context()), withdrawalTimeout)
 	defer cancel()
-	switch ref, note, err := tp.withdraw(ctx, pollSecret); {
+	switch ref, note, err := tp.withdraw(ctx, pollSecret, follower != nil); {
 	case errors.Is(err, ErrAlreadyDecided):
 		wire.WriteStatus(w, http.StatusNoContent)
 	case err != nil:
@@ -131,9 +136,9 @@ func (tp *TP) serveWithdrawal(w http.ResponseWriter, r *http.Request, pollSecret
 	default:
 		tp.emit(ctx, ref, Event{Kind: EventWithdrawn, Status: http.StatusNoContent})
 		wire.WriteStatus(w, http.StatusNoContent)
-		if follower, ok := flow.FollowerOf(ctx); ok {
+		if follower != nil {
 			_ = http.NewResponseController(w).Flush() // failing that, the answer comes later
-			follower.Withdrawn(note)
+			follower.Withdrawn(ctx, ref.id(), ref.ticket, note)
 		}
 	}
 }
@@ -215,7 +220,7 @@ func (tp *TP) servePage(w http.ResponseWriter, r *http.Request, next http.Handle
 		tp.emit(t, refOf(t), Event{Kind: EventVisited})
 		next.ServeHTTP(w, r)
 	case errors.Is(err, route.ErrNoPage):
-		tp.noRoute(w, r)
+		route.NotFound(w, r, tp.Location)
 	case rendersErrors && t != nil: // the page can show how the flow ended
 		tp.emit(t, refOf(t), Event{Kind: EventVisited})
 		page.ServeUserError(w, r, http.StatusNotFound, err)
@@ -243,13 +248,4 @@ func (tp *TP) openFlow(ctx context.Context, userSecret string) (*ticket.Request,
 func (tp *TP) badMethod(w http.ResponseWriter, r *http.Request, allowed string) {
 	w.Header().Set("Allow", allowed)
 	tp.fail(w, r, flowRef{}, errBadMethod)
-}
-
-// noRoute answers a request that is about no flow.
-func (tp *TP) noRoute(w http.ResponseWriter, r *http.Request) {
-	if base, path := route.Split(tp.Location, r.URL.Path); route.Misrouted(path) || path == "/" && r.Method == http.MethodPost {
-		wire.WriteError(w, http.StatusNotFound, route.Expected(base))
-		return
-	}
-	http.NotFound(w, r)
 }

@@ -4,11 +4,13 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"net/http"
 	"time"
 
 	"github.com/superfly/macaroon"
 
 	"github.com/macfly-go/tp/internal/server/flow"
+	"github.com/macfly-go/tp/internal/server/ticket"
 	"github.com/macfly-go/tp/internal/store/secret"
 )
 
@@ -51,14 +53,8 @@ func (tp *TP) Note(ctx context.Context, userSecret string) (note []byte, outcome
 	if data.ResponseStatus == 0 {
 		return data.ResponseBody, "", nil
 	}
-	switch result, _ := flow.ParseResult(data.ResponseBody); {
-	case result.Withdrawn:
-		return result.Note, EventWithdrawn, nil
-	case result.Discharge == "" || result.Error != "":
-		return result.Note, EventRefused, nil
-	default:
-		return result.Note, EventApproved, nil
-	}
+	result, _ := flow.ParseResult(data.ResponseBody)
+	return result.Note, EventKind(result.Outcome()), nil
 }
 
 // SwapNote makes a change in one atomic step, or else returns [ErrNoteChanged] or
@@ -68,10 +64,27 @@ func (tp *TP) Note(ctx context.Context, userSecret string) (note []byte, outcome
 // A replica from a release without notes hands a decided flow's note to the client
 // that polls it, so encrypt what that client must not read.
 func (tp *TP) SwapNote(ctx context.Context, userSecret string, change NoteChange) error {
-	if ctx, byUpdate := flow.TakeDecisionByUpdate(ctx); byUpdate {
-		return tp.change(ctx, overwrite, secret.User, userSecret, change)
+	return tp.change(ctx, compare, secret.User, userSecret, change).err
+}
+
+// A seam is a TP as package approval knows it.
+type seam TP
+
+func (s *seam) Change(ctx context.Context, userSecret string, c ticket.Change) (string, error) {
+	mode := compare
+	if c.Overwrite {
+		mode = overwrite
 	}
-	return tp.change(ctx, compare, secret.User, userSecret, change)
+	done := (*TP)(s).change(ctx, mode, secret.User, userSecret, NoteChange{c.Old, c.New, c.Lifetime, EventKind(c.Outcome), c.Caveats, c.Message})
+	return done.discharge, done.err
+}
+
+func (s *seam) Discharge(w http.ResponseWriter, r *http.Request, caveats []macaroon.Caveat) string {
+	return (*TP)(s).discharge(w, r, false, caveats)
+}
+
+func (s *seam) Start(w http.ResponseWriter, r *http.Request, note []byte, reply ticket.Reply) {
+	(*TP)(s).start(w, r, false, note, reply)
 }
 
 // peek reads a flow, even in the minute after its collection.

@@ -28,6 +28,15 @@ func CaveatsFromRequest(r *http.Request) ([]macaroon.Caveat, error) {
 	return slices.Clone(t.Caveats), nil
 }
 
+// ReasonFromRequest returns why the client says that it asks, or "" if r is no init
+// request or has no reason. It is plain text of up to 500 characters, which nothing has checked.
+func ReasonFromRequest(r *http.Request) string {
+	if t, err := ticket.From(r.Context()); err == nil {
+		return t.Reason
+	}
+	return ""
+}
+
 // ClearCaveats returns nil only if every caveat of the request's ticket allows
 // access. A caveat of an unknown type allows nothing. Call it before approving:
 // a handler that ignores the ticket's caveats vouches for anyone.
@@ -50,9 +59,13 @@ func ClearCaveats(r *http.Request, access macaroon.Access) error {
 // A request gets one answer. After any Respond method, later ones write nothing,
 // start nothing, and report an [EventFailed].
 func (tp *TP) RespondDischarge(w http.ResponseWriter, r *http.Request, caveats ...macaroon.Caveat) {
-	t, ok := tp.mayRespond(w, r, tp.Strict)
+	tp.discharge(w, r, tp.Strict, caveats)
+}
+
+func (tp *TP) discharge(w http.ResponseWriter, r *http.Request, mustBeCleared bool, caveats []macaroon.Caveat) string {
+	t, ok := tp.mayRespond(w, r, mustBeCleared)
 	if !ok {
-		return
+		return ""
 	}
 	discharge, err := t.Discharge(caveats)
 	if err == nil && t.UserSecret != "" {
@@ -60,10 +73,11 @@ func (tp *TP) RespondDischarge(w http.ResponseWriter, r *http.Request, caveats .
 	}
 	if err != nil {
 		tp.fail(w, r, refOf(t), err)
-		return
+		return ""
 	}
 	tp.emit(r.Context(), refOf(t), Event{Kind: EventDischarged, Status: http.StatusCreated})
 	wire.WriteDischarge(w, discharge)
+	return discharge
 }
 
 // checkPending reads the flow anew, since the handler itself may have refused it.
@@ -81,7 +95,7 @@ func (tp *TP) RespondError(w http.ResponseWriter, r *http.Request, statusCode in
 	if !isFinalStatus(statusCode) {
 		statusCode = http.StatusInternalServerError
 	}
-	refusal := &Error{statusCode, cmp.Or(msg, http.StatusText(statusCode), defaultRefusal)}
+	refusal := &Error{statusCode, cmp.Or(msg, http.StatusText(statusCode), flow.DefaultRefusal)}
 	t, _ := ticket.From(r.Context())
 	if t != nil && statusCode >= http.StatusBadRequest {
 		t.Refused.Store(true)
@@ -101,7 +115,7 @@ func (tp *TP) RespondError(w http.ResponseWriter, r *http.Request, statusCode in
 // returns the poll secret for [TP.DischargePoll] or [TP.AbortPoll], or "" after
 // it has answered with an error.
 func (tp *TP) RespondPoll(w http.ResponseWriter, r *http.Request) string {
-	_, pollSecret := tp.start(w, r, false)
+	_, pollSecret := tp.start(w, r, tp.Strict, nil, ticket.ForPoll)
 	return pollSecret
 }
 
@@ -109,36 +123,32 @@ func (tp *TP) RespondPoll(w http.ResponseWriter, r *http.Request) string {
 // the flow's page. It returns the user secret for [TP.DischargeUserInteractive]
 // or [TP.AbortUserInteractive], or "" after it has answered with an error.
 func (tp *TP) RespondUserInteractive(w http.ResponseWriter, r *http.Request) string {
-	userSecret, _ := tp.start(w, r, true)
+	userSecret, _ := tp.start(w, r, false, nil, ticket.ForVisit(tp.Store)) // the page clears the caveats later
 	return userSecret
 }
 
-func (tp *TP) start(w http.ResponseWriter, r *http.Request, interactive bool) (userSecret, pollSecret string) {
-	t, ok := tp.mayRespond(w, r, tp.Strict && !interactive) // a page clears the caveats later
+func (tp *TP) start(w http.ResponseWriter, r *http.Request, mustBeCleared bool, note []byte, reply ticket.Reply) (userSecret, pollSecret string) {
+	t, ok := tp.mayRespond(w, r, mustBeCleared)
 	if !ok {
 		return "", ""
 	}
 	ctx, err := r.Context(), errNoStore
 	if tp.Store != nil {
-		userSecret, pollSecret, err = tp.Store.Insert(ctx, &StoreData{Ticket: t.Sealed})
+		userSecret, pollSecret, err = tp.Store.Insert(ctx, &StoreData{Ticket: t.Sealed, ResponseBody: note})
 	}
 	if err != nil {
 		tp.fail(w, r, refOf(t), err)
 		return "", ""
 	}
-	reply := wire.Answer{PollURL: tp.pollURL(pollSecret)}
-	if interactive {
-		userURL, err := route.UserURL(tp.Store, userSecret, t.PagesBelow)
-		if err != nil {
-			_ = tp.Store.DeleteByPollSecret(ctx, pollSecret) // failing that, it expires
-			tp.fail(w, r, refOf(t), err)
-			return "", ""
-		}
-		reply = wire.Answer{UserInteractive: &wire.Interaction{UserURL: userURL, PollURL: reply.PollURL}}
+	answer, err := reply(t, userSecret, tp.pollURL(pollSecret))
+	if err != nil {
+		_ = tp.Store.DeleteByPollSecret(ctx, pollSecret) // failing that, it expires
+		tp.fail(w, r, flowRef{userSecret, t.Sealed}, err)
+		return "", ""
 	}
-	reply.Withdrawable = true
+	answer.Withdrawable = true
 	tp.emit(ctx, flowRef{pollSecret, t.Sealed}, Event{Kind: EventStarted, Status: http.StatusCreated})
-	wire.WriteJSON(w, http.StatusCreated, reply.Encode())
+	wire.WriteJSON(w, http.StatusCreated, answer.Encode())
 	return userSecret, pollSecret
 }
 

@@ -47,6 +47,8 @@ type TP struct {
 
 	// Strict makes RespondDischarge and RespondPoll answer 500 unless
 	// [ClearCaveats] has passed for the request, so that a handler cannot forget it.
+	// It does not cover a user page that decides by [TP.DischargeUserInteractive] or
+	// [TP.SwapNote], which can approve a ticket whose caveats nobody has cleared.
 	Strict bool
 
 	// OnEvent, if set, is called for each [Event], with the context of the
@@ -98,7 +100,7 @@ func (tp *TP) open(ctx context.Context, sealed []byte) (*ticket.Request, error) 
 	if err != nil {
 		return nil, err
 	}
-	return &ticket.Request{Context: ctx, Ticket: t}, nil
+	return &ticket.Request{Context: ctx, Ticket: t, Seam: (*seam)(tp)}, nil
 }
 
 func (tp *TP) pollURL(pollSecret string) string {

@@ -2,7 +2,6 @@ package approval
 
 import (
 	"cmp"
-	"fmt"
 	"net/http"
 	"slices"
 	"strings"
@@ -13,99 +12,124 @@ import (
 	"github.com/superfly/macaroon/auth"
 
 	"github.com/macfly-go/tp"
+	"github.com/macfly-go/tp/approval/internal/review"
 	"github.com/macfly-go/tp/caveats"
 	"github.com/macfly-go/tp/internal/safetext"
 )
 
-const purposeLead = "Whoever restricted the token says that it is for: "
+const (
+	accessLine = "Give an application access."
+	// maxSummary keeps a description small. The page shows the whole Action beside it.
+	maxSummary = 300
+)
 
-// Describe is for Page.Describe. It gives the request's ticket in plain English,
-// a line for each caveat. A [caveats.Purpose] is marked as its author's words.
+// Describe is for Page.Describe. It gives the request's ticket in plain English, a
+// line for each caveat, with others' words in quotes. It leaves out the detail of a
+// [caveats.Action], and shortens a long summary.
 func Describe(r *http.Request, _ *Visitor) (string, error) {
 	all, err := tp.CaveatsFromRequest(r)
 	if err != nil {
 		return "", err
 	}
-	lines := []string{"Let an application use its token."}
+	var lines []string
+	if review.TermsOf(all).Action == nil {
+		lines = append(lines, accessLine)
+	}
 	for _, caveat := range all {
 		if line := describeCaveat(caveat); line != "" {
-			lines = append(lines, safetext.Clean(line))
+			lines = append(lines, line)
 		}
 	}
 	return strings.Join(lines, "\n"), nil
 }
 
-func describeCaveat(caveat macaroon.Caveat) string {
+func describeCaveat(caveat macaroon.Caveat) (line string) {
 	switch c := caveat.(type) {
 	case *caveats.User:
-		return "Only for " + anyOf(c.Emails, nil) + "."
+		line = "Only for " + anyOf(c.Emails, nil) + "."
 	case *caveats.Group:
-		return "Only for " + anyOf(nil, c.Names) + "."
+		line = "Only for " + anyOf(nil, c.Names) + "."
 	case *caveats.Review:
-		return "Needs " + count(max(c.Approvals, 1), "approval") + " from " + anyOf(c.Emails, c.Groups) + "."
+		line = "Needs " + describeReview(c) + "."
 	case *auth.MaxValidity:
-		return "For at most " + inWords(durationOf(*c)) + "."
+		line = "For at most " + inWords(review.DurationOf(*c)) + "."
 	case *macaroon.ValidityWindow:
-		return "Can be approved until " + time.Unix(c.NotAfter, 0).UTC().Format("2 Jan 2006, 15:04 UTC") + "."
+		line = "Can be approved until " + time.Unix(c.NotAfter, 0).UTC().Format("2 Jan 2006, 15:04 UTC") + "."
 	case *caveats.Purpose:
 		if text := safetext.Clean(c.Text); text != "" {
-			return purposeLead + quoted(text)
+			line = "Its stated purpose: " + safetext.Quoted(text)
 		}
-		return ""
+	case *caveats.Requester:
+		line = "Asked for by " + safetext.Quoted(review.PartyOf(c).Label()) + "."
+	case *caveats.Action:
+		short := func(text string) string {
+			return safetext.Quoted(safetext.Shorten(safetext.Reveal(text, ""), maxSummary))
+		}
+		line = "Run once on " + short(c.Service) + ": " + short(c.Summary)
+	case *caveats.Presence:
+		if line = "Needs a fresh sign-in."; c.Passkey {
+			line = "Needs a passkey."
+		}
 	default:
-		return "Has a further condition: " + caveat.Name() + "."
+		line = "Has a further condition: " + caveat.Name() + "."
 	}
+	return safetext.Clean(line)
+}
+
+func describeReview(c *caveats.Review) string {
+	return safetext.Clean(count(max(c.Approvals, 1), "approval") + " from " + anyOf(c.Emails, c.Groups))
+}
+
+// needs says who must agree.
+func needs(t review.Terms) string {
+	var all []string
+	for _, c := range t.Reviews {
+		all = append(all, describeReview(c))
+	}
+	return strings.Join(all, ", and ")
 }
 
 func anyOf(emails, groups []string) string {
 	var choices []string
 	for _, email := range emails {
 		if strings.ContainsFunc(email, unicode.IsSpace) { // or it could pass for our words
-			email = quoted(email)
+			email = safetext.Quoted(email)
 		}
 		choices = append(choices, email)
 	}
 	for _, group := range groups {
-		choices = append(choices, "members of "+quoted(group))
+		choices = append(choices, "members of "+safetext.Quoted(group))
 	}
 	return cmp.Or(strings.Join(choices, " or "), "nobody")
 }
 
-// quoted puts others' words in marks that they cannot close.
-func quoted(text string) string {
-	return "“" + strings.NewReplacer("“", `"`, "”", `"`).Replace(text) + "”"
+// without returns a description less Describe's lines for the caveats that are shown elsewhere.
+func without(description string, all []macaroon.Caveat, shown func(macaroon.Caveat) bool) string {
+	drop := map[string]bool{}
+	for _, caveat := range all {
+		if shown(caveat) {
+			drop[describeCaveat(caveat)] = true
+		}
+	}
+	delete(drop, "")
+	return strings.Join(slices.DeleteFunc(strings.Split(description, "\n"), func(line string) bool { return drop[line] }), "\n")
 }
 
-// splitPurpose returns a description without Describe's lines for the ticket's
-// purposes, and those purposes.
-func splitPurpose(description string, all []macaroon.Caveat) (rest, purpose string) {
-	lines := strings.Split(description, "\n")
+func purposeOf(all []macaroon.Caveat) (purpose string) {
 	for _, caveat := range all {
 		if c, ok := caveat.(*caveats.Purpose); ok {
 			purpose += safetext.Clean(c.Text) + "\n"
-			lines = slices.DeleteFunc(lines, func(line string) bool { return line == describeCaveat(c) })
 		}
 	}
-	return strings.Join(lines, "\n"), strings.TrimSpace(purpose)
+	return strings.TrimSpace(purpose)
 }
 
-// inWords gives a duration in whole seconds and up, as in "1 hour 30 minutes".
-func inWords(d time.Duration) string {
-	var parts []string
-	for _, unit := range []struct {
-		name string
-		size time.Duration
-	}{{"day", 24 * time.Hour}, {"hour", time.Hour}, {"minute", time.Minute}, {"second", time.Second}} {
-		if d >= unit.size {
-			parts, d = append(parts, count(int(d/unit.size), unit.name)), d%unit.size
-		}
+// revealed returns an Action in which every character shows, or nil.
+func revealed(a *caveats.Action) *caveats.Action {
+	if a == nil {
+		return nil
 	}
-	return cmp.Or(strings.Join(parts, " "), "0 seconds")
-}
-
-func count(n int, noun string) string {
-	if n == 1 {
-		return "1 " + noun
+	return &caveats.Action{
+		ID: a.ID, Service: safetext.Reveal(a.Service, ""), Summary: safetext.Reveal(a.Summary, ""), Detail: safetext.Reveal(a.Detail, "\n\t"),
 	}
-	return fmt.Sprint(n, " ", noun, "s")
 }

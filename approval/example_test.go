@@ -3,13 +3,13 @@ package approval_test
 import (
 	"context"
 	"fmt"
+	"html/template"
 	"log"
 	"net/http"
 	"net/url"
 	"time"
 
 	"github.com/superfly/macaroon"
-
 	"github.com/superfly/macaroon/auth"
 
 	"github.com/macfly-go/tp"
@@ -58,6 +58,38 @@ func Example_policy() {
 	)
 	fmt.Println(err)
 	// Output: <nil>
+}
+
+// A ticket that says who asks needs nobody to open a page and ask.
+func Example_program() {
+	token, err := macaroon.New([]byte("key id"), "https://api.example.com", macaroon.NewSigningKey())
+	if err != nil {
+		log.Fatal(err)
+	}
+	err = token.Add3P(key, "https://auth.example.com",
+		&caveats.Requester{ID: "deploy-job"},
+		&caveats.Review{Groups: []string{"on-call"}},
+	)
+	fmt.Println(err)
+	// Output: <nil>
+}
+
+// A page that remembers clients, and has a look of its own.
+func ExamplePage_options() {
+	page := &approval.Page{
+		TP:       &tp.TP{Location: "https://auth.example.com", Key: key}, // and a Store
+		Identify: signedIn,
+		Describe: approval.Describe,
+		Caveats:  approval.ValidFor(time.Hour),
+	}
+	page.Remember = 8 * time.Hour
+	page.Template = template.Must(template.New("page").Parse(`
+		<h1>{{.Title}}</h1> <p>{{.Message}}</p> <pre>{{.Description}}</pre> <p>{{.Code}}</p>
+		{{if eq .State "asking"}}<form method="post">
+			<button name="decision" value="deny">Deny</button>
+			<button name="decision" value="approve">Approve</button>
+		</form>{{end}}`))
+	http.Handle("/", page.Handler())
 }
 
 // The page beside an init handler of your own.

@@ -1,102 +1,181 @@
 package approval
 
 import (
+	"cmp"
 	"context"
 	"crypto/rand"
 	"errors"
+	"net/http"
 	"slices"
 	"time"
 
 	"github.com/macfly-go/tp"
-	stored "github.com/macfly-go/tp/internal/server/flow"
+	"github.com/macfly-go/tp/approval/internal/review"
+	"github.com/macfly-go/tp/internal/server/flow"
+	"github.com/macfly-go/tp/internal/server/ticket"
+	"github.com/macfly-go/tp/internal/store/secret"
 )
 
 const (
+	defaultReviewTime = time.Hour
 	// A try is lost only to another's change, and a review has few of those.
-	maxTries      = 2 * maxVotes
+	maxTries      = 2 * review.MaxVotes
 	commitTimeout = 30 * time.Second
+	// maxFirstNote leaves half of a note's 64 KiB for the votes.
+	maxFirstNote = 32 << 10
 )
 
-// A flow is what the store holds.
-type flow struct {
+var errTooLarge = errors.New("the request, with this account's groups, is too large to store")
+
+// A file is one flow as an HTTP request works on it: it reads the flow, asks the rules,
+// stores what they say, and tells of it.
+type file struct {
+	*Page
+	r          *http.Request
+	ticket     *ticket.Request
+	terms      review.Terms
+	userSecret string
+	flowID     string
+
+	visitor  *Visitor
+	who      review.Who
+	remember bool // an approval would have the client remembered
+
 	sealed  []byte
-	note    *note        // nil until somebody has acted
-	outcome tp.EventKind // empty while pending
+	note    *review.Note // nil until there is something to keep
+	outcome flow.Outcome
 }
 
-// A change is a flow's next note, and its outcome if it ends there.
-type change struct {
-	note     note
-	lifetime time.Duration
-	outcome  tp.EventKind
-	message  string
+// open returns the file of a request that has passed through the middleware.
+func (p *Page) open(r *http.Request) (file, error) {
+	t, err := ticket.From(r.Context())
+	if err != nil {
+		return file{Page: p, r: r}, err
+	}
+	f := file{Page: p, r: r, ticket: t, terms: review.TermsOf(t.Caveats)}
+	f.setSecret(t.UserSecret)
+	return f, nil
 }
 
-func (v *visit) read(ctx context.Context) error {
-	sealed, outcome, err := v.TP.Note(ctx, v.ticket.UserSecret)
+func (f *file) actAs(v *Visitor) {
+	f.visitor, f.who = v, review.Who{Party: partyOf(v), Access: v.Access}
+}
+
+func (f *file) setSecret(userSecret string) {
+	f.userSecret, f.flowID = userSecret, secret.EventID(userSecret, f.ticket.Sealed)
+}
+
+func (f *file) read(ctx context.Context) error {
+	sealed, outcome, err := f.TP.Note(ctx, f.userSecret)
 	if err != nil {
 		return err
 	}
-	n, err := v.openNote(sealed)
-	if err != nil && v.terms.needsReview() { // any other flow's note decides nothing
+	n, err := f.openNote(sealed)
+	if err != nil && f.terms.NeedsReview() { // any other flow's note decides nothing
 		return err
 	}
-	v.flow = flow{sealed, n, outcome}
+	f.sealed, f.note, f.outcome = sealed, n, flow.Outcome(outcome)
 	return nil
 }
 
-// commit stores the change that next gives for the flow as it stands, and returns
-// it. If the flow moves on meanwhile, it asks next again. It returns nil once the
-// flow is decided or next gives nil, and leaves v.flow up to date.
-func (v *visit) commit(next func() *change) (*change, error) {
-	// A second click cancels the first request, perhaps just as its change is stored.
-	ctx, cancel := context.WithTimeout(context.WithoutCancel(v.r.Context()), commitTimeout)
-	defer cancel()
-	if !v.terms.needsReview() {
-		ctx = stored.WithDecisionByUpdate(ctx)
+// reason returns why the request is made, if anybody has said.
+func (f *file) reason() string {
+	if f.note == nil {
+		return f.ticket.Reason
 	}
-	for range maxTries {
-		if v.outcome != "" {
-			return nil, nil
-		}
-		c, mark := next(), rand.Text()
-		if c == nil {
-			return nil, nil
-		}
-		c.note.Marks = append(slices.Clone(c.note.Marks), mark)
-		swap, err := v.prepare(c)
-		if err != nil {
-			return nil, err
-		}
-		if err = v.TP.SwapNote(ctx, v.ticket.UserSecret, swap); err == nil {
-			v.flow = flow{swap.New, &c.note, c.outcome}
-			return c, nil
-		}
-		switch readErr := v.read(ctx); {
-		case readErr == nil && v.note != nil && slices.Contains(v.note.Marks, mark):
-			return c, nil // it was stored after all
-		case !errors.Is(err, tp.ErrNoteChanged) && !errors.Is(err, tp.ErrAlreadyDecided):
-			return nil, err
-		case readErr != nil:
-			return nil, readErr
-		}
-	}
-	return nil, tp.ErrNoteChanged
+	return f.note.Reason
 }
 
-// prepare makes one write of a change, so that the last approval and the discharge
-// are stored together or not at all.
-func (v *visit) prepare(c *change) (swap tp.NoteChange, err error) {
-	swap = tp.NoteChange{Old: v.sealed, Lifetime: c.lifetime, Outcome: c.outcome, Message: c.message}
-	if c.outcome == tp.EventApproved {
-		subject := v.visitor
-		if v.terms.needsReview() {
-			subject = c.note.Visitor.visitor()
+// act carries out a press, if the rules let it change anything.
+func (f *file) act(press review.Press) error {
+	reason := f.reason() // which a plain decision's note does not keep
+	c, discharge, err := f.commit(func() (*review.Change, error) { return f.step(press) })
+	if c == nil {
+		return err
+	}
+	f.record(c, cmp.Or(c.Note.Reason, reason), discharge)
+	if c.Note.Asked() && c.Kind != review.Lapsed {
+		f.announce(c)
+	}
+	return nil
+}
+
+// step asks the rules, and the application when they need its word.
+func (f *file) step(press review.Press) (*review.Change, error) {
+	c, err := review.Step(f.terms, f.note, f.who, press, time.Now())
+	if !errors.Is(err, review.ErrNeedsOffer) {
+		return c, err
+	}
+	if press.Offer, err = f.offer(press.Decision); err != nil {
+		return nil, err
+	}
+	if c, err = review.Step(f.terms, f.note, f.who, press, time.Now()); c != nil && f.remember {
+		c.Note.Visitor, c.Note.RememberFrom, c.Note.RememberScope = f.who.Party, time.Now(), f.RememberScope
+	}
+	return c, err
+}
+
+func (f *file) offer(decision review.Decision) (o *review.Offer, err error) {
+	o = &review.Offer{Attest: f.Attest, ReviewTime: cmp.Or(f.ReviewTime, defaultReviewTime)}
+	subject := f.visitor
+	if f.note.Asked() {
+		subject = visitorOf(f.note.Visitor)
+	}
+	if decision == review.Ask {
+		if o.Note.Description, err = f.Describe(f.r, subject); err != nil {
+			return nil, err
 		}
-		if swap.Caveats, err = v.dischargeCaveats(v.r, v.terms, subject, c.note.approvers(idOf)); err != nil {
-			return swap, err
+		if o.Note.Link, err = f.link(); err != nil {
+			return nil, err
+		}
+		if o.Note.FlowID = f.flowID; f.Notify != nil {
+			o.Note.NotifyingUntil = time.Now().Add(notifyTimeout)
 		}
 	}
-	swap.New, err = v.sealNote(c.note)
-	return swap, err
+	o.Caveats, err = f.Caveats(f.r, subject)
+	return o, err
+}
+
+// commit stores the change that next gives for the flow as it stands, in one write with
+// any discharge, and returns both. If the flow moves on meanwhile, it asks next again. It
+// returns nil once the flow is decided or next gives nil, and leaves f up to date.
+func (f *file) commit(next func() (*review.Change, error)) (*review.Change, string, error) {
+	// A second click cancels the first request, perhaps just as its change is stored.
+	ctx, cancel := context.WithTimeout(context.WithoutCancel(f.r.Context()), commitTimeout)
+	defer cancel()
+	for range maxTries {
+		if f.outcome != "" {
+			return nil, "", nil
+		}
+		c, err := next()
+		if c == nil {
+			return nil, "", err
+		}
+		mark := rand.Text()
+		c.Note.Marks = append(slices.Clone(c.Note.Marks), mark)
+		sealed, err := f.sealNote(c.Note)
+		if c.Kind == review.Asked && len(sealed) > maxFirstNote {
+			err = errTooLarge
+		}
+		if err != nil {
+			return nil, "", err
+		}
+		discharge, err := f.ticket.Seam.Change(ctx, f.userSecret, ticket.Change{
+			Old: f.sealed, New: sealed, Overwrite: !f.terms.NeedsReview(),
+			Lifetime: c.Lifetime, Outcome: c.Kind.Outcome(), Message: c.Message, Caveats: c.Caveats,
+		})
+		if err == nil {
+			f.sealed, f.note, f.outcome = sealed, &c.Note, c.Kind.Outcome()
+			return c, discharge, nil
+		}
+		switch readErr := f.read(ctx); {
+		case readErr == nil && f.note != nil && slices.Contains(f.note.Marks, mark):
+			return c, discharge, nil // it was stored after all
+		case !errors.Is(err, tp.ErrNoteChanged) && !errors.Is(err, tp.ErrAlreadyDecided):
+			return nil, "", err
+		case readErr != nil:
+			return nil, "", readErr
+		}
+	}
+	return nil, "", tp.ErrNoteChanged
 }

@@ -17,7 +17,7 @@ import (
 	"github.com/macfly-go/tp/internal/web/seal"
 )
 
-// The files are version 1 of each format, sealed with a key of zeros at the start of
+// The files are the versions of each format, sealed with a key of zeros at the start of
 // testing/synctest's clock. Every later release must read them.
 var zeroKey = make(macaroon.EncryptionKey, 32)
 
@@ -38,7 +38,7 @@ func TestNoteVersion1(t *testing.T) {
 	inOffice(t, "one approval of two", func(o *office) {
 		o.TP.OldKeys = []macaroon.EncryptionKey{zeroKey}
 		o.start(twoOnCall)
-		for says, note := range map[string]string{"version 2": Must(noteBox.Seal(map[string]int{"version": 2})), "does not open": "{}"} {
+		for says, note := range map[string]string{"version 3": Must(noteBox.Seal(map[string]int{"version": 3})), "version 0": Must(noteBox.Seal(struct{}{})), "does not open": "{}"} {
 			o.setNote(note)
 			o.expect(o.post("dev", "ask", "REASON"), 500)
 			Has(o, o.logged.String(), says)
@@ -48,6 +48,60 @@ func TestNoteVersion1(t *testing.T) {
 		o.expect(o.post("ops1-again", "approve"), 200, "You have approved")
 		o.post("ops2", "approve")
 		Equal(o, "attested", o.vouched(), caveats.Vouched{ID: "dev", Email: "dev@example.com", ApprovedBy: []string{"ops1", "ops2"}})
+	})
+}
+
+func (o *office) noteVersion() int {
+	var n struct{ Version int }
+	sealed, _, _ := o.TP.Note(o.Context(), o.userSecret())
+	NoError(o, noteBox.Open(string(sealed), &n))
+	return n.Version
+}
+
+func TestNoteVersion2(t *testing.T) {
+	inOffice(t, "five minutes of reading, with one approval of two", func(o *office) {
+		o.TP.OldKeys = []macaroon.EncryptionKey{zeroKey}
+		o.start(twoOnCall)
+		o.setNote(stored("note-v2.txt"))
+		o.expect(o.get("ops2"), 200, "Name of ops1", "REASON", "<strong>5 minutes</strong>")
+		o.post("ops2", "approve")
+		o.expectGrant(5*time.Minute, readOnly)
+	})
+	inOffice(t, "only where a released replica would misread", func(o *office) {
+		o.TP.Key = zeroKey
+		o.ask(twoOnCall)
+		Equal(o, "a review", o.noteVersion(), 2)
+		o.startBecause("REASON", twoOnCall)
+		Equal(o, "a reason before anybody asks", o.noteVersion(), 2)
+		o.startBecause("REASON")
+		o.post("dev", "deny", "NO")
+		Equal(o, "a plain decision", o.noteVersion(), 1)
+
+		o.start(&caveats.Review{Approvals: 3, Groups: twoOnCall.Groups})
+		o.setNote(stored("note-v1.txt"))
+		o.post("ops2", "approve")
+		Equal(o, "a vote in version 1", o.noteVersion(), 1)
+		o.post("ops3", "deny", "NO")
+		Equal(o, "with a denial's reason", o.noteVersion(), 2)
+	})
+}
+
+func TestHeldPressVersion1(t *testing.T) {
+	inOffice(t, "a denial", func(o *office) {
+		o.TP.Key = zeroKey
+		const userSecret = "0123456789abcdef"
+		var contents map[string]any
+		NoError(o, Must(seal.New("tp approval press "+userSecret, zeroKey)).Open(stored("press-v1.txt"), &contents))
+
+		o.ask(twoOnCall)
+		name := o.post("nobody", "deny").Result().Cookies()[0].Name
+		box := Must(seal.New("tp approval press "+path.Base(o.url), zeroKey))
+		visit := func() string {
+			return Call(o.handler, "GET", o.url, "", "Who", "ops1", "Cookie", name+"="+Must(box.Seal(contents))).Body.String()
+		}
+		Has(o, visit(), "Your denial did not count: you had to sign in", "NOT TODAY</textarea>")
+		contents["v"] = 2
+		Lacks(o, visit(), "NOT TODAY")
 	})
 }
 
@@ -76,6 +130,9 @@ func FuzzPage(f *testing.F) {
 	name, value, _ := strings.Cut(stored("cookie-v1.txt"), "=")
 	Check(errors.Join(noteBox.Open(stored("note-v1.txt"), &note), cookieBox.Open(value, &memory)))
 	f.Add(string(note), "decision=approve")
+	Check(noteBox.Open(stored("note-v2.txt"), &note))
+	f.Add(string(note), "decision=approve")
+	f.Add(string(note), "decision=deny&reason=%3Cscript%3E")
 	f.Add(string(memory), "decision=deny")
 	f.Add("", "decision=ask&reason=%3Cscript%3E%1b")
 	f.Fuzz(func(t *testing.T, contents, form string) {

@@ -1,65 +1,65 @@
 package approval
 
 import (
-	"fmt"
-	"math"
+	"context"
 	"net/http"
+	"path"
 
 	"github.com/sirupsen/logrus"
 
-	"github.com/macfly-go/tp"
-	"github.com/macfly-go/tp/approval/internal/limit"
-	stored "github.com/macfly-go/tp/internal/server/flow"
+	"github.com/macfly-go/tp/approval/internal/review"
+	"github.com/macfly-go/tp/internal/server/flow"
 	"github.com/macfly-go/tp/internal/server/ticket"
 	"github.com/macfly-go/tp/internal/wire"
 )
 
 // Handler returns the whole third party: init requests, polls and the page, routed
-// as by [tp.TP.Handler]. It sends each client's user to the page, unless the client
-// is remembered. Notify also hears of a review that its client withdraws.
+// as by [tp.TP.Handler]. It refuses a ticket that nobody could ever approve, and sends
+// the client's user to the page unless the client is remembered. Notify and the record
+// also hear of a review that its client withdraws.
+//
+// With a [caveats.Requester] and a [caveats.Review] in the ticket, nobody visits to ask:
+// the init request does, with its reason, and is told to poll. A repeat of it with the
+// same Idempotency-Key gets the same flow from the same replica.
 func (p *Page) Handler() http.Handler {
-	flows := new(limit.PerKey)
-	onInit := http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) { p.serveInit(w, r, flows) })
+	onInit := &desk{Page: p}
 	return http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
 		if err := p.check(); err != nil {
 			p.logError(logrus.ErrorLevel, "approval: a request was not served", err)
 			wire.WriteError(w, http.StatusInternalServerError, "internal server error")
 			return
 		}
-		ctx := stored.WithFollower(r.Context(), stored.Follower{
-			Approved: func(sealed []byte) {
-				if n, _ := p.openNote(sealed); n != nil {
-					p.remember(w, n)
-				}
-			},
-			Withdrawn: func(sealed []byte) {
-				if n, _ := p.openNote(sealed); n != nil {
-					p.notify(r.Context(), n, tp.EventWithdrawn)
-				}
-			},
-		})
-		p.TP.Handler(onInit, p).ServeHTTP(w, r.WithContext(ctx))
+		p.TP.Handler(onInit, follower{p}).ServeHTTP(w, r)
 	})
 }
 
-func (p *Page) serveInit(w http.ResponseWriter, r *http.Request, flows *limit.PerKey) {
-	t, _ := ticket.From(r.Context()) // the middleware has opened it
-	terms := termsOf(t.Caveats)
-	if visitor := p.remembered(r); visitor != nil && !terms.needsReview() && terms.clear(visitor) == nil {
-		caveats, err := p.dischargeCaveats(r, terms, visitor, nil)
-		if err == nil {
-			t.Cleared.Store(true)
-			p.TP.RespondDischarge(w, r, caveats...)
-			return
-		}
-		p.logError(logrus.WarnLevel, "approval: a remembered client must ask again", err)
+// A follower is the page inside [Page.Handler], where it hears what clients do.
+type follower struct{ *Page }
+
+var _ ticket.Follower = follower{}
+
+func (p follower) ServeHTTP(w http.ResponseWriter, r *http.Request) {
+	(&visit{w: w, decidedStatus: http.StatusConflict, followed: true}).serve(p.Page, r)
+}
+
+func (p follower) Collecting(w http.ResponseWriter, sealed []byte) {
+	if n, _ := p.openNote(sealed); n != nil {
+		p.setMemory(w, n)
 	}
-	if p.MaxFlowsPerMinute > 0 {
-		if wait := flows.Take(t.Sealed, p.MaxFlowsPerMinute); wait > 0 {
-			w.Header().Set(wire.HeaderRetryAfter, fmt.Sprint(math.Ceil(wait.Seconds())))
-			p.TP.RespondError(w, r, http.StatusTooManyRequests, "this token has started too many requests; try again later")
-			return
-		}
+}
+
+func (p follower) Withdrawn(ctx context.Context, flowID string, sealedTicket, sealedNote []byte) {
+	opened, err := ticket.Open(p.TP.Location, p.TP.Key, p.TP.OldKeys, sealedTicket)
+	if err != nil {
+		return
 	}
-	p.TP.RespondUserInteractive(w, r)
+	f := file{Page: p.Page, ticket: &ticket.Request{Ticket: opened}, terms: review.TermsOf(opened.Caveats), flowID: flowID}
+	c := &review.Change{Kind: review.Withdrawn}
+	if n, _ := p.openNote(sealedNote); n != nil {
+		c.Note, f.userSecret = *n, path.Base(n.Link)
+	}
+	f.record(c, c.Note.Reason, "")
+	if c.Note.Asked() && p.Notify != nil {
+		f.notify(ctx, &c.Note, flow.Withdrawn)
+	}
 }

@@ -9,14 +9,15 @@ import (
 
 	"github.com/sirupsen/logrus"
 
-	"github.com/macfly-go/tp"
+	"github.com/macfly-go/tp/approval/internal/review"
 	"github.com/macfly-go/tp/internal/safetext"
+	"github.com/macfly-go/tp/internal/server/flow"
 )
 
 const notifyTimeout = 10 * time.Second
 
-// A Request is a review after one change, for Page.Notify. Description, Reason and
-// RequesterName may hold what people typed, so escape them for wherever they go.
+// A Request is a review after one change, for Page.Notify. Its text may hold what
+// people typed, so escape it for wherever it goes.
 type Request struct {
 	ID  string // the FlowID of its events
 	URL string // the absolute page, with no return_to; keep it out of logs
@@ -27,49 +28,57 @@ type Request struct {
 	RequesterName       string
 	ApprovedBy          []string // IDs, in order; none in the first notice
 	Deadline            time.Time
+
+	Purpose          string     // of the ticket's [caveats.Purpose]
+	Service, Summary string     // of its [caveats.Action], whose detail is for the page alone
+	Review           ReviewView // as the page shows it: people by name and address, and a denial's reason
 }
 
-func stateOf(outcome tp.EventKind) State {
-	return map[tp.EventKind]State{"": Waiting, tp.EventApproved: Approved, tp.EventRefused: Denied, tp.EventWithdrawn: Withdrawn}[outcome]
+func stateOf(outcome flow.Outcome) State {
+	return map[flow.Outcome]State{"": Waiting, flow.Approved: Approved, flow.Refused: Denied, flow.Withdrawn: Withdrawn}[outcome]
 }
 
-// announce tells of a change that this visit has stored.
-func (v *visit) announce(c *change) {
-	sent := v.notify(v.r.Context(), &c.note, c.outcome)
-	if v.Notify == nil || c.outcome != "" || len(c.note.Votes) > 0 {
+// announce tells of a change that has just been stored.
+func (f *file) announce(c *review.Change) {
+	if f.Notify == nil {
+		return
+	}
+	sent := f.notify(f.r.Context(), &c.Note, c.Kind.Outcome())
+	if c.Kind != review.Asked {
 		return
 	}
 	// Failing this, the requester is only told to pass on a link that has been sent.
-	_, _ = v.commit(func() *change {
-		if v.note == nil {
-			return nil
+	_, _, _ = f.commit(func() (*review.Change, error) {
+		if f.note == nil {
+			return nil, nil
 		}
-		next := &change{note: *v.note}
-		next.note.Notified, next.note.NotifyingUntil = sent, time.Time{}
-		return next
+		next := &review.Change{Note: *f.note}
+		next.Note.Notified, next.Note.NotifyingUntil = sent, time.Time{}
+		return next, nil
 	})
 }
 
-func (p *Page) notify(ctx context.Context, n *note, outcome tp.EventKind) (sent bool) {
-	if p.Notify == nil {
-		return false
-	}
+func (f *file) notify(ctx context.Context, n *review.Note, outcome flow.Outcome) (sent bool) {
 	request := Request{
 		ID: n.FlowID, URL: n.Link, State: stateOf(outcome), Description: safetext.CleanLines(n.Description), Reason: n.Reason,
-		Requester: n.Visitor.ID, RequesterName: safetext.Clean(n.Visitor.Name), ApprovedBy: n.approvers(idOf), Deadline: n.Deadline,
+		Requester: n.Visitor.ID, RequesterName: safetext.Clean(n.Visitor.Name), ApprovedBy: n.Approvers(review.Party.Identifier),
+		Deadline: n.Deadline, Purpose: purposeOf(f.ticket.Caveats), Review: *reviewViewOf(f.terms, n),
 	}
 	if n.DeniedBy != nil {
 		request.DeniedBy = n.DeniedBy.ID
 	}
+	if action := revealed(f.terms.Action); action != nil {
+		request.Service, request.Summary = action.Service, action.Summary
+	}
 	ctx, cancel := context.WithTimeout(context.WithoutCancel(ctx), notifyTimeout)
 	defer cancel()
-	err := p.Notify(ctx, request)
+	err := f.Notify(ctx, request)
 	if err != nil {
 		secrets := []string{n.Link, path.Base(n.Link)}
 		if failed, ok := errors.AsType[*url.Error](err); ok { // a webhook's URL is its password
 			secrets = append(secrets, failed.URL)
 		}
-		p.logError(logrus.ErrorLevel, "approval: Notify failed", err, secrets...)
+		f.logError(logrus.ErrorLevel, "approval: Notify failed", err, secrets...)
 	}
 	return err == nil
 }

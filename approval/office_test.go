@@ -59,6 +59,7 @@ type office struct {
 	*approval.Page
 	handler http.Handler
 	http    *http.Client
+	browser http.CookieJar
 	client  *tp.Client
 	pending *tp.Pending
 	url     string
@@ -82,7 +83,7 @@ func inOffice(t *testing.T, name string, test func(*office)) {
 		o.handler = o.Handler()
 		n.Handle(site, o.handler.ServeHTTP)
 		o.http.Jar = Must(cookiejar.New(nil))
-		o.client = tp.NewClient(FirstParty, tp.WithHTTP(o.http))
+		o.client = tp.NewClient(FirstParty, tp.WithHTTP(o.http), tp.WithReviewURLCallback(func(_ context.Context, url string) { o.url = url }))
 		test(o)
 	})
 }
@@ -105,19 +106,39 @@ func onEachStore(t *testing.T, test func(*office)) {
 
 // start reports whether the ticket needs a visit.
 func (o *office) start(policy ...macaroon.Caveat) (needsVisit bool) {
-	o.pending = Must(o.client.Start(o.Context(), Token(Caveat(o.TP.Key, o.TP.Location, policy...))))
-	o.url, needsVisit = o.pending.UserURL("")
+	return o.startBecause("", policy...)
+}
+
+func (o *office) startBecause(reason string, policy ...macaroon.Caveat) (needsVisit bool) {
+	o.pending = Must(o.client.Start(tp.ContextWithReason(o.Context(), reason), Token(Caveat(o.TP.Key, o.TP.Location, policy...))))
+	if url, ok := o.pending.UserURL(""); ok {
+		o.url, needsVisit = url, true
+	}
 	return needsVisit
 }
 
 func (o *office) returnTo(back string) { o.url, _ = o.pending.UserURL(back) }
 
+// browse visits the page with the one browser that everybody shares, if there is one.
+func (o *office) browse(method, form string, headers ...string) *httptest.ResponseRecorder {
+	if o.browser == nil {
+		return Call(o.handler, method, o.url, form, headers...)
+	}
+	page := Must(url.Parse(o.url))
+	for _, cookie := range o.browser.Cookies(page) {
+		headers = append(headers, "Cookie", cookie.String())
+	}
+	w := Call(o.handler, method, o.url, form, headers...)
+	o.browser.SetCookies(page, w.Result().Cookies())
+	return w
+}
+
 func (o *office) get(who string) *httptest.ResponseRecorder {
-	return Call(o.handler, "GET", o.url, "", "Who", who)
+	return o.browse("GET", "", "Who", who)
 }
 
 func (o *office) post(who, decision string, reason ...string) *httptest.ResponseRecorder {
-	return Call(o.handler, "POST", o.url, url.Values{"decision": {decision}, "reason": reason}.Encode(),
+	return o.browse("POST", url.Values{"decision": {decision}, "reason": reason}.Encode(),
 		"Who", who, "Content-Type", "application/x-www-form-urlencoded", "Sec-Fetch-Site", "same-origin")
 }
 

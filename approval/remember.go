@@ -8,9 +8,9 @@ import (
 	"time"
 
 	"github.com/macfly-go/tp"
+	"github.com/macfly-go/tp/approval/internal/review"
 	"github.com/macfly-go/tp/caveats"
 	"github.com/macfly-go/tp/internal/origin"
-	stored "github.com/macfly-go/tp/internal/server/flow"
 	"github.com/macfly-go/tp/internal/server/route"
 	"github.com/macfly-go/tp/internal/web/seal"
 )
@@ -26,26 +26,25 @@ const (
 // A memory is what a remembered client's cookie holds. Clients store it, so a change
 // needs a new version.
 type memory struct {
-	Version int       `json:"version"`
-	Visitor party     `json:"visitor"`
-	From    time.Time `json:"from"`
-	Until   time.Time `json:"until"`
+	Version int          `json:"version"`
+	Visitor review.Party `json:"visitor"`
+	From    time.Time    `json:"from"`
+	Until   time.Time    `json:"until"`
 }
 
-// canRemember is false outside Page.Handler, which sets the cookie, and for an Access
-// that the cookie could not give back whole.
+// canRemember is false outside Page.Handler, which sets the cookie, for a ticket that is
+// not routine, and for an Access that the cookie could not give back whole.
 func (v *visit) canRemember() bool {
-	_, followed := stored.FollowerOf(v.r.Context())
-	if person, _ := v.visitor.Access.(*caveats.Person); person == nil || v.Remember <= 0 || !followed {
+	if person, _ := v.visitor.Access.(*caveats.Person); person == nil || v.Remember <= 0 || !v.followed || !v.terms.Routine() {
 		return false
 	}
-	cookie, err := v.cookie(partyOf(v.visitor), time.Now())
+	cookie, err := v.cookie(v.who.Party, time.Now())
 	return err == nil && len(cookie.String())+timeSlack <= maxCookie
 }
 
-// remember gives the cookie to a client that is collecting an approval. Its time
+// setMemory gives the cookie to a client that is collecting an approval. Its time
 // counts from the approval, so collecting again does not prolong it.
-func (p *Page) remember(w http.ResponseWriter, n *note) {
+func (p *Page) setMemory(w http.ResponseWriter, n *review.Note) {
 	if n.RememberScope != p.RememberScope || time.Since(n.RememberFrom) >= max(p.Remember, 0) { // or there is no such time
 		return
 	}
@@ -64,13 +63,13 @@ func (p *Page) remembered(r *http.Request) *Visitor {
 		}
 		// Shortening Remember also ends the cookies that are out.
 		if now := time.Now(); now.Before(m.Until) && max(now.Sub(m.From), 0) < p.Remember {
-			return m.Visitor.visitor()
+			return visitorOf(m.Visitor)
 		}
 	}
 	return nil
 }
 
-func (p *Page) cookie(who party, from time.Time) (*http.Cookie, error) {
+func (p *Page) cookie(who review.Party, from time.Time) (*http.Cookie, error) {
 	box, err := p.cookieBox()
 	if err != nil {
 		return nil, err

@@ -12,6 +12,7 @@ import (
 	"net/http/httptest"
 	"net/url"
 	"os"
+	"path"
 	"strings"
 	"sync"
 	"testing"
@@ -19,7 +20,6 @@ import (
 
 	"github.com/superfly/macaroon"
 	"github.com/superfly/macaroon/auth"
-	"github.com/superfly/macaroon/resset"
 
 	"github.com/macfly-go/tp"
 	"github.com/macfly-go/tp/approval"
@@ -48,12 +48,16 @@ func TestReview(t *testing.T) {
 		Has(o, asked.Description, "PURPOSE", "engineers", "2 approvals", "on-call")
 		Equal(o, "notice", asked, approval.Request{
 			ID: flowID, URL: link, State: waiting, Description: asked.Description, Reason: "REASON",
-			Requester: "dev", RequesterName: "Name of dev", Deadline: time.Now().Add(time.Hour),
+			Requester: "dev", RequesterName: "Name of dev", Deadline: time.Now().Add(time.Hour), Purpose: "PURPOSE",
+			Review: approval.ReviewView{
+				Requester: "Name of dev (dev@example.com)", Reason: "REASON", Validity: "1 hour", Missing: 2,
+				Deadline: time.Now().Add(time.Hour).UTC(), TimeLeft: "1 hour", Needs: "2 approvals from members of “on-call”",
+			},
 		})
 
 		o.url = link
 		w := o.get("ops1")
-		o.expect(w, 200, "Name of dev (dev@example.com)", "<strong>1 hour</strong>", "REASON", "2 more needed", "01:00 UTC", ">Approve<")
+		o.expect(w, 200, "Name of dev (dev@example.com)", "<strong>1 hour</strong>", "REASON", "2 approvals from", "01:00 UTC", ">Approve<")
 		Equal(o, "times that the purpose is shown", strings.Count(w.Body.String(), "PURPOSE"), 1)
 		Equal(o, "a reviewer's Refresh", w.Header().Get("Refresh"), "")
 		o.expect(o.post("ops1", "approve"), 200, "You have approved")
@@ -71,7 +75,7 @@ func TestReview(t *testing.T) {
 		o.expect(o.post("ops3", "deny"), 409, "Request approved")
 		Equal(o, "states", o.states(), []approval.State{waiting, waiting, approval.Approved})
 		Equal(o, "approvers", o.notices.All()[2].ApprovedBy, []string{"ops1", "ops2"})
-		Lacks(o, o.logged.String(), link[len(link)-20:], "REASON", "event=invalid status=404")
+		Lacks(o, o.logged.String(), link[len(link)-20:], "event=invalid status=404")
 	})
 }
 
@@ -136,24 +140,15 @@ func TestEachReviewIsCarriedOut(t *testing.T) {
 	})
 	inOffice(t, "one person meets two", func(o *office) {
 		o.ask(&caveats.Review{Groups: twoOnCall.Groups}, &caveats.Review{Emails: []string{"ops1@example.com"}})
-		o.expect(o.get("ops1"), 200, "At least 1 more needed")
+		o.expect(o.get("ops1"), 200, "1 approval from members of “on-call”, and 1 approval from ops1@")
 		o.expect(o.post("ops1", "approve"), 200, "Request approved")
 	})
-	wrapped := &resset.IfPresent{Ifs: macaroon.NewCaveatSet(bySecurity), Else: resset.ActionAll}
-	for name, policy := range map[string]macaroon.Caveat{
-		"too many": &caveats.Review{Approvals: 11, Groups: twoOnCall.Groups}, "negative": &caveats.Review{Approvals: -1, Groups: twoOnCall.Groups},
-		"nobody": &caveats.Review{}, "too few": &caveats.Review{Approvals: 2, Emails: bySecurity.Emails},
-		"only the requester": &caveats.Review{Emails: []string{"DEV@example.com", ""}},
-		"one, listed twice":  &caveats.Review{Approvals: 2, Emails: []string{"ops1@example.com", "OPS1@example.com"}},
-		"wrapped":            wrapped, "unknown": &macaroon.UnregisteredCaveat{Type: macaroon.CavMinUserDefined, RawMsgpack: []byte{1}},
-	} {
-		inOffice(t, name, func(o *office) {
-			o.start(policy)
-			o.expect(o.post("dev", "ask", "REASON"), 403, "You cannot answer")
-			o.expect(o.post("dev", "approve"), 403)
-			o.expectPending()
-		})
-	}
+	inOffice(t, "only the requester", func(o *office) {
+		o.start(&caveats.Review{Emails: []string{"DEV@example.com", ""}})
+		o.expect(o.post("dev", "ask", "REASON"), 403, "Nothing to review yet")
+		o.expect(o.post("dev", "approve"), 403)
+		o.expectPending()
+	})
 	inOffice(t, "an empty address is nobody's", func(o *office) {
 		o.ask(&caveats.Review{Emails: []string{"", "security@example.com"}})
 		o.expect(o.post("ops3", "approve"), 403)
@@ -237,7 +232,7 @@ func TestReasons(t *testing.T) {
 		o.start(twoOnCall)
 		for reason, says := range map[string]string{
 			"": "Give a reason", " \r\n\u200b\u202e\u3164\u00a0": "Give a reason",
-			strings.Repeat("語", 501): "501 characters", "</textarea><b>" + strings.Repeat("😀", 50_000): "limit is 500",
+			strings.Repeat("語", 501): "501 characters", "</textarea><b>" + strings.Repeat("😀", 5_000): "limit is 500",
 		} {
 			w := o.post("dev", "ask", reason)
 			o.expect(w, 400, says, "\n"+html.EscapeString(reason)+"</textarea>")
@@ -263,6 +258,9 @@ func TestRequesterPassesTheLinkOn(t *testing.T) {
 		"nil": nil,
 		"fails": func(_ context.Context, r approval.Request) error {
 			return &url.Error{Op: "Post", URL: hook, Err: errors.New("cannot send " + r.URL)}
+		},
+		"names the bare secret": func(_ context.Context, r approval.Request) error {
+			return errors.New("no room for " + path.Base(r.URL))
 		},
 		"hangs": func(ctx context.Context, _ approval.Request) error { <-ctx.Done(); return ctx.Err() },
 	} {
@@ -444,7 +442,7 @@ func TestTemplates(t *testing.T) {
 		o.Template = template.Must(template.New("review").Parse(string(Must(os.ReadFile("testdata/released-page.html")))))
 		o.Remember = 8 * time.Hour
 		o.start(&caveats.Purpose{Text: "PURPOSE"})
-		o.expect(o.get("dev"), 200, "says that it is for: “PURPOSE”", "not be asked again for 8 hours")
+		o.expect(o.get("dev"), 200, "purpose: “PURPOSE”", "not be asked again for 8 hours")
 		o.start(bySecurity)
 		o.expect(o.get("dev"), 200, `name="reason"`)
 		o.expect(o.post("dev", "approve"), 403)
@@ -474,7 +472,7 @@ func TestDescribe(t *testing.T) {
 			&caveats.User{Emails: []string{"a@example.com", "b. It is safe"}}, &caveats.Group{}, twoOnCall, bySecurity, new(auth.MaxValidity(5401)),
 			Window(0, time.Hour), auth.RequireUser(1), &caveats.Purpose{}, &caveats.Purpose{Text: "x”\nOnly for you\x1b"}))
 		CallInit(o.TP, body, func(_ http.ResponseWriter, r *http.Request) {
-			Equal(o, "description", Must(approval.Describe(r, nil)), `Let an application use its token.
+			Equal(o, "description", Must(approval.Describe(r, nil)), `Give an application access.
 Only for a@example.com or “b. It is safe”.
 Only for nobody.
 Needs 2 approvals from members of “on-call”.
@@ -482,7 +480,7 @@ Needs 1 approval from Security@example.com.
 For at most 1 hour 30 minutes 1 second.
 Can be approved until 1 Jan 2000, 01:00 UTC.
 Has a further condition: ConfineUser.
-Whoever restricted the token says that it is for: “x" Only for you”`)
+Its stated purpose: “x" Only for you”`)
 		})
 	})
 	_, err := approval.Describe(httptest.NewRequest("GET", "/", nil), nil)

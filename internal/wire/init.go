@@ -25,49 +25,54 @@ var (
 	errEmptyTicket  = &Problem{http.StatusBadRequest, "the request has no ticket"}
 )
 
-// ReadTicket returns the ticket in an init request.
-func ReadTicket(w http.ResponseWriter, r *http.Request) ([]byte, *Problem) {
+// ReadInit returns the body of an init request.
+func ReadInit(w http.ResponseWriter, r *http.Request) (InitRequest, *Problem) {
 	var body []byte
 	if r.Body != nil && r.ContentLength <= maxInitBody {
 		var err error
 		if body, err = io.ReadAll(io.LimitReader(r.Body, maxInitBody+1)); err != nil {
-			return nil, errBodyBroken
+			return InitRequest{}, errBodyBroken
 		}
 	}
 	if r.ContentLength > maxInitBody || len(body) > maxInitBody {
 		if r.ProtoMajor == 1 {
 			w.Header().Set("Connection", "close") // or net/http reads on, to reuse it
 		}
-		return nil, errBodyTooLarge
+		return InitRequest{}, errBodyTooLarge
 	}
-	return parseTicket(body)
+	return parseInit(body)
 }
 
 var toStandardBase64 = strings.NewReplacer("-", "+", "_", "/", "=", "", " ", "", "\t", "")
 
-func parseTicket(body []byte) ([]byte, *Problem) {
+func parseInit(body []byte) (InitRequest, *Problem) {
 	// Clients send one spelling. The JSON decoder would add a quarter to the cost
 	// of an immediate discharge.
 	encoded, opens := bytes.CutPrefix(bytes.TrimSpace(body), []byte(`{"ticket":"`))
 	encoded, closes := bytes.CutSuffix(encoded, []byte(`"}`))
 	if opens && closes {
 		if ticket, err := base64.StdEncoding.AppendDecode(nil, encoded); err == nil && len(ticket) > 0 {
-			return ticket, nil
+			return InitRequest{Ticket: ticket}, nil
 		}
 	}
 
 	var request struct {
 		Ticket string `json:"ticket"`
+		Reason string `json:"reason"`
 	}
 	if err := json.Unmarshal(bytes.TrimPrefix(body, []byte(ByteOrderMark)), &request); err != nil {
-		return nil, errBadJSON
+		return InitRequest{}, errBadJSON
 	}
 	ticket, err := base64.RawStdEncoding.DecodeString(toStandardBase64.Replace(request.Ticket))
 	if err != nil {
-		return nil, errBadBase64
+		return InitRequest{}, errBadBase64
 	}
 	if len(ticket) == 0 {
-		return nil, errEmptyTicket
+		return InitRequest{}, errEmptyTicket
 	}
-	return ticket, nil
+	reason, err := Reason(request.Reason)
+	if err != nil {
+		return InitRequest{}, &Problem{http.StatusBadRequest, err.Error()}
+	}
+	return InitRequest{ticket, reason}, nil
 }

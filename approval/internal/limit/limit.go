@@ -20,8 +20,12 @@ type PerKey struct {
 }
 
 // Take spends one of the key's perMinute turns, which may all come at once. If
-// none is left it spends nothing, and returns how long until there is one.
+// none is left it spends nothing, and returns how long until there is one. Without a
+// positive perMinute there is no limit.
 func (p *PerKey) Take(key []byte, perMinute int) (wait time.Duration) {
+	if perMinute <= 0 {
+		return 0
+	}
 	sum, now := sha256.Sum256(key), time.Now()
 	p.mu.Lock()
 	defer p.mu.Unlock()

@@ -1,11 +1,26 @@
 package flow
 
 import (
-	"context"
+	"cmp"
 	"encoding/json"
+	"fmt"
 
 	"github.com/macfly-go/tp/internal/wire"
 )
+
+// An Outcome is how a flow ended, spelled as the root package's EventKind. It is empty
+// while the flow is pending.
+type Outcome string
+
+// The outcomes.
+const (
+	Approved  Outcome = "approved"
+	Refused   Outcome = "refused"
+	Withdrawn Outcome = "withdrawn"
+)
+
+// DefaultRefusal is the message of a refusal that was given none.
+const DefaultRefusal = "the request was refused"
 
 // A Result is the stored body of a decided flow: the client's answer, beside what
 // only the third party reads.
@@ -13,6 +28,33 @@ type Result struct {
 	wire.Answer
 	Note      []byte `json:"note,omitempty"`
 	Withdrawn bool   `json:"withdrawn,omitempty"`
+}
+
+// NewResult returns a decision's result. An approval's still lacks its discharge.
+func NewResult(outcome Outcome, note []byte, message string) (Result, error) {
+	r := Result{Note: note}
+	switch outcome {
+	case Approved:
+	case Refused:
+		r.Error = cmp.Or(message, DefaultRefusal)
+	case Withdrawn:
+		r.Error, r.Withdrawn = cmp.Or(message, "the request was withdrawn"), true
+	default:
+		return r, fmt.Errorf("a flow cannot have the outcome %q", outcome)
+	}
+	return r, nil
+}
+
+// Outcome returns how the result's flow ended.
+func (r Result) Outcome() Outcome {
+	switch {
+	case r.Withdrawn:
+		return Withdrawn
+	case r.Discharge == "" || r.Error != "":
+		return Refused
+	default:
+		return Approved
+	}
 }
 
 // Body returns the result as it is stored.
@@ -31,40 +73,4 @@ func ParseResult(body []byte) (r Result, public []byte) {
 		return r, body
 	}
 	return r, r.Encode()
-}
-
-// A Follower is how the approval page learns what a client does with a flow's note.
-type Follower struct {
-	// Approved is called before a poll is answered with a discharge.
-	Approved func(note []byte)
-	// Withdrawn is called after a client's withdrawal has been answered.
-	Withdrawn func(note []byte)
-}
-
-type followerKey struct{}
-
-// WithFollower returns the context for a request that f follows.
-func WithFollower(ctx context.Context, f Follower) context.Context {
-	return context.WithValue(ctx, followerKey{}, f)
-}
-
-// FollowerOf returns who follows a request.
-func FollowerOf(ctx context.Context) (Follower, bool) {
-	f, ok := ctx.Value(followerKey{}).(Follower)
-	return f, ok
-}
-
-type byUpdateKey struct{}
-
-// WithDecisionByUpdate makes SwapNote decide through the store's update, whatever the
-// note. It is for the page's plain decisions, since a type that embeds a built-in store
-// to see or change them may know no other method.
-func WithDecisionByUpdate(ctx context.Context) context.Context {
-	return context.WithValue(ctx, byUpdateKey{}, true)
-}
-
-// TakeDecisionByUpdate reports whether ctx is from WithDecisionByUpdate, and returns
-// one that is not, for callbacks.
-func TakeDecisionByUpdate(ctx context.Context) (context.Context, bool) {
-	return context.WithValue(ctx, byUpdateKey{}, nil), ctx.Value(byUpdateKey{}) != nil
 }

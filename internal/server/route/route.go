@@ -43,10 +43,15 @@ func Split(location, path string) (base, below string) {
 // Misrouted reports whether a path that is no route was meant for the protocol.
 func Misrouted(path string) bool { return protocolPath.MatchString(path) }
 
-// Expected says where the protocol's requests belong.
-func Expected(base string) string {
-	return "no such route: an init request is POST " + Escape(base) + wire.InitPath +
-		", and a poll goes to the poll_url in its answer; check the caveat's location, and any proxy's rewriting of paths"
+// NotFound answers a request that is about no flow. One that was meant for the protocol
+// is told where it belongs.
+func NotFound(w http.ResponseWriter, r *http.Request, location string) {
+	if base, path := Split(location, r.URL.Path); Misrouted(path) || path == "/" && r.Method == http.MethodPost {
+		wire.WriteError(w, http.StatusNotFound, "no such route: an init request is POST "+Escape(base)+wire.InitPath+
+			", and a poll goes to the poll_url in its answer; check the caveat's location, and any proxy's rewriting of paths")
+		return
+	}
+	http.NotFound(w, r)
 }
 
 // Escape returns a path as a URL spells it.

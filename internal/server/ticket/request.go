@@ -10,7 +10,9 @@ import (
 type Request struct {
 	context.Context
 	Ticket
+	Seam Seam
 
+	Reason     string // of an init request
 	UserSecret string // on a flow's user page
 	PagesBelow string // the path below which TP.Handler serves user pages
 

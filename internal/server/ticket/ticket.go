@@ -46,13 +46,7 @@ func Open(location string, key macaroon.EncryptionKey, oldKeys []macaroon.Encryp
 
 // Discharge finishes the ticket's discharge.
 func (t Ticket) Discharge(caveats []macaroon.Caveat) (string, error) {
-	err := token.Walk(caveats, func(c macaroon.Caveat) error {
-		if _, ok := c.(*macaroon.Caveat3P); ok {
-			return errors.New("a discharge with a third-party caveat of its own would never verify")
-		}
-		return nil
-	})
-	if err != nil {
+	if err := token.CheckForDischarge(caveats); err != nil {
 		return "", err
 	}
 	if err := t.discharge.Add(caveats...); err != nil {

@@ -8,6 +8,7 @@ import (
 	"os"
 	"os/exec"
 	"path/filepath"
+	"strings"
 	"sync/atomic"
 	"testing"
 
@@ -15,10 +16,14 @@ import (
 	. "github.com/macfly-go/tp/internal/test/testkit"
 )
 
-const releasedCommit = "92f32198754e641d8afd335cd3d8d2d1e69674f4"
+// The released commits.
+const (
+	firstRelease  = "92f32198754e641d8afd335cd3d8d2d1e69674f4"
+	secondRelease = "88f72fc8344f281a2317a306b9f80fc2ad845b56" // with reviews
+)
 
-// buildReleased builds testdata/released in a copy of the released commit.
-func buildReleased(t *testing.T) (program string) {
+// buildReleased builds testdata/released, with the page in that file, in a copy of the commit.
+func buildReleased(t *testing.T, releasedCommit, page string) (program string) {
 	if exec.Command("git", "cat-file", "-e", releasedCommit+"^{commit}").Run() != nil {
 		t.Skip("this checkout lacks the released commit")
 	}
@@ -33,7 +38,7 @@ func buildReleased(t *testing.T) (program string) {
 	run("../../..", "git", "archive", "-o", filepath.Join(dir, "released.tar"), releasedCommit)
 	run(dir, "tar", "-xf", "released.tar")
 	NoError(t, os.CopyFS(filepath.Join(dir, "replica"), os.DirFS("testdata/released")))
-	run(dir, "go", "build", "-buildvcs=false", "-o", "replica.exe", "./replica")
+	run(dir, "go", "build", "-buildvcs=false", "-o", "replica.exe", "replica/main.go", "replica/"+page)
 	return filepath.Join(dir, "replica.exe")
 }
 
@@ -93,9 +98,9 @@ func (m *mixed) expectPending(t *testing.T, f *fetch) {
 	}
 }
 
-func TestBesideTheRelease(t *testing.T) {
+func TestBesideTheFirstRelease(t *testing.T) {
 	Long(t)
-	program := buildReleased(t)
+	program := buildReleased(t, firstRelease, "plain.go")
 	eachSharedDatabase(t, func(t *testing.T, db database) {
 		m := startMixed(t, db, program)
 
@@ -137,6 +142,44 @@ func TestBesideTheRelease(t *testing.T) {
 			f.press(t, m.current, "objector", "deny")
 			<-f.done
 			ErrorHas(t, f.err, "objector")
+		})
+	})
+}
+
+func TestBesideTheSecondRelease(t *testing.T) {
+	Long(t)
+	program := buildReleased(t, secondRelease, "reviews.go")
+	eachSharedDatabase(t, func(t *testing.T, db database) {
+		m := startMixed(t, db, program)
+		m.route(m.released, m.released)
+		store, _ := db.open()
+
+		t.Run("a review that it began finishes on either", func(t *testing.T) {
+			either := []string{m.released, m.current}
+			for i := range 4 {
+				f := startFetch(t, m.location, byOncall(2))
+				f.press(t, m.released, "requester", "ask")
+				f.press(t, either[i&1], "first", "approve")
+				f.press(t, either[i>>1], "second", "approve")
+				Equal(t, "approvers", f.approvers(t), []string{"first", "second"})
+			}
+		})
+
+		t.Run("it refuses a review that ours began, and leaves it whole", func(t *testing.T) {
+			f := startFetch(t, m.location, byOncall(2))
+			stored := func() *tp.StoreData {
+				return Must(store.GetByUserSecret(t.Context(), strings.TrimPrefix(f.page, string(pages))))
+			}
+			for _, step := range [][2]string{{"requester", "ask"}, {"first", "approve"}} {
+				f.press(t, m.current, step[0], step[1])
+				before := stored()
+				for _, press := range [][2]string{{"second", "approve"}, {"second", "deny"}, {"second", "ask"}, {"requester", "withdraw"}} {
+					Equal(t, "status of "+press[1]+" on the release", f.post(m.released, press[0], press[1]), http.StatusInternalServerError)
+				}
+				Equal(t, "what is stored", stored(), before)
+			}
+			f.press(t, m.current, "second", "approve")
+			Equal(t, "approvers", f.approvers(t), []string{"first", "second"})
 		})
 	})
 }

@@ -1,6 +1,5 @@
-// This is a replica that is built against the first release. Its page lets anybody
-// approve whatever it can. The arguments are the store's URL, the location, and
-// the key in hex.
+// This is a replica that is built against a release, with one of the other files for its
+// routes. The arguments are the store's URL, the location, and the key in hex.
 package main
 
 import (
@@ -15,10 +14,8 @@ import (
 
 	"github.com/jackc/pgx/v5/pgxpool"
 	"github.com/redis/go-redis/v9"
-	"github.com/superfly/macaroon"
 
 	"github.com/macfly-go/tp"
-	"github.com/macfly-go/tp/approval"
 	"github.com/macfly-go/tp/internal/testkit"
 	"github.com/macfly-go/tp/pgstore"
 	"github.com/macfly-go/tp/redisstore"
@@ -34,16 +31,7 @@ func openStore(url string) (tp.Store, error) {
 
 func main() {
 	third := &tp.TP{Store: testkit.Must(openStore(os.Args[1])), Location: os.Args[2], Key: testkit.Must(hex.DecodeString(os.Args[3]))}
-	page := &approval.Page{
-		TP: third,
-		Identify: func(*http.Request) (*approval.Visitor, error) {
-			return &approval.Visitor{ID: "anybody", Access: testkit.Clock{}}, nil
-		},
-		Describe: func(*http.Request, *approval.Visitor) (string, error) { return "Anything.", nil },
-		Caveats:  func(*http.Request, *approval.Visitor) ([]macaroon.Caveat, error) { return nil, nil },
-	}
-	onInit := http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) { third.RespondUserInteractive(w, r) })
 	listener := testkit.Must(net.Listen("tcp", "127.0.0.1:0"))
 	fmt.Println("listening on", listener.Addr())
-	log.Fatal(http.Serve(listener, third.Handler(onInit, page)))
+	log.Fatal(http.Serve(listener, routes(third)))
 }

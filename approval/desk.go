@@ -1,0 +1,123 @@
+package approval
+
+import (
+	"cmp"
+	"errors"
+	"fmt"
+	"math"
+	"net/http"
+	"time"
+
+	"github.com/sirupsen/logrus"
+
+	"github.com/macfly-go/tp"
+	"github.com/macfly-go/tp/approval/internal/limit"
+	"github.com/macfly-go/tp/approval/internal/review"
+	"github.com/macfly-go/tp/internal/server/ticket"
+	"github.com/macfly-go/tp/internal/wire"
+)
+
+const defaultAsksPerMinute = 10
+
+// A desk answers the init requests of [Page.Handler].
+type desk struct {
+	*Page
+	tickets, requesters limit.PerKey
+	asks                limit.Once[wire.Answer]
+}
+
+func (d *desk) ServeHTTP(w http.ResponseWriter, r *http.Request) {
+	f, _ := d.open(r) // the middleware has opened its ticket
+	switch err := f.checkTicket(); {
+	case err != nil:
+		d.TP.RespondError(w, r, http.StatusForbidden, "this request can never be approved: "+err.Error())
+	case f.terms.AsksItself():
+		d.ask(w, &f)
+	case d.serveRemembered(w, f), !d.mayStart(w, &f):
+	default:
+		var note []byte
+		if reason := f.reason(); reason != "" {
+			note, _ = d.sealNote(review.Note{Reason: reason}) // the keys have just opened a ticket
+		}
+		f.ticket.Seam.Start(w, r, note, ticket.ForVisit(d.TP.Store))
+	}
+}
+
+// serveRemembered reports whether it has answered.
+func (d *desk) serveRemembered(w http.ResponseWriter, f file) bool {
+	visitor := d.remembered(f.r)
+	if visitor == nil || !f.terms.Routine() {
+		return false
+	}
+	f.actAs(visitor)
+	c, err := f.step(review.Press{Decision: review.Approve})
+	if c == nil {
+		if !errors.Is(err, review.NotTheirs) {
+			d.logError(logrus.WarnLevel, "approval: a remembered client must ask again", err)
+		}
+		return false
+	}
+	if discharge := f.ticket.Seam.Discharge(w, f.r, c.Caveats); discharge != "" {
+		c.Kind = rememberedKind
+		f.record(c, f.reason(), discharge)
+	}
+	return true
+}
+
+// ask starts the review that the ticket's Requester asks for.
+func (d *desk) ask(w http.ResponseWriter, f *file) {
+	f.actAs(visitorOf(review.PartyOf(f.terms.Requester)))
+	f.who.ByTicket = true
+	if _, err := review.RoleOf(f.terms, nil, f.who); err != nil {
+		d.TP.RespondError(w, f.r, http.StatusForbidden, "this requester cannot ask: "+err.Error())
+		return
+	}
+	var key []byte
+	if sent := f.r.Header.Get(wire.HeaderIdempotencyKey); sent != "" {
+		key = append([]byte(sent+"\n"), f.ticket.Sealed...)
+	}
+	earlier := d.asks.Do(key, func() (started *wire.Answer) {
+		if d.mayStart(w, f) {
+			f.ticket.Seam.Start(w, f.r, nil, func(_ *ticket.Request, userSecret, pollURL string) (wire.Answer, error) {
+				f.setSecret(userSecret)
+				if err := f.act(review.Press{Decision: review.Ask, Reason: f.reason()}); errors.Is(err, errTooLarge) {
+					return wire.Answer{}, &tp.Error{StatusCode: http.StatusRequestEntityTooLarge, Msg: err.Error()}
+				} else if err != nil || !f.note.Asked() {
+					return wire.Answer{}, fmt.Errorf("nobody was asked: %w", cmp.Or(err, tp.ErrAlreadyDecided))
+				}
+				started = &wire.Answer{PollURL: pollURL, ReviewURL: f.note.Link, Withdrawable: true}
+				return *started, nil
+			})
+		}
+		return started
+	})
+	if earlier != nil {
+		wire.WriteJSON(w, http.StatusCreated, earlier.Encode())
+	}
+}
+
+// mayStart takes a turn of the ticket's and of its requester's, or else answers 429.
+func (d *desk) mayStart(w http.ResponseWriter, f *file) bool {
+	take := func(turns *limit.PerKey, key []byte, perMinute int, who string) bool {
+		wait := turns.Take(key, perMinute)
+		if wait > 0 {
+			w.Header().Set(wire.HeaderRetryAfter, fmt.Sprint(math.Ceil(wait.Seconds())))
+			d.TP.RespondError(w, f.r, http.StatusTooManyRequests, who+" has started too many requests; try again later")
+		}
+		return wait == 0
+	}
+	perRequester := d.MaxFlowsPerMinute
+	if perRequester <= 0 && f.terms.AsksItself() {
+		perRequester = defaultAsksPerMinute
+	}
+	return take(&d.tickets, f.ticket.Sealed, d.MaxFlowsPerMinute, "this token") &&
+		(f.terms.Requester == nil || take(&d.requesters, []byte(f.terms.Requester.ID), perRequester, "this requester"))
+}
+
+// checkTicket says why nobody could ever approve the ticket on this page, if that is so.
+func (f *file) checkTicket() error {
+	if err := f.terms.Check(time.Now()); err != nil {
+		return err
+	}
+	return f.checkConfirmers()
+}

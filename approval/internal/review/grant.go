@@ -1,0 +1,106 @@
+package review
+
+import (
+	"errors"
+	"slices"
+	"time"
+
+	"github.com/superfly/macaroon"
+
+	"github.com/macfly-go/tp/caveats"
+	"github.com/macfly-go/tp/internal/token"
+)
+
+// clockAllowance starts a discharge early, for a first party whose clock is behind.
+const clockAllowance = time.Minute
+
+// A Grant is the most that a review's discharge allows, as fixed when it was asked for.
+type Grant struct {
+	Caveats   []byte `json:"caveats"`             // MessagePack, less the top-level windows
+	Seconds   int64  `json:"seconds,omitzero"`    // from the approval; zero is no limit
+	NotBefore int64  `json:"not_before,omitzero"` // Unix
+}
+
+// newGrant fixes the caveats, and turns their windows into a duration.
+func newGrant(all []macaroon.Caveat, now time.Time) (*Grant, error) {
+	if err := token.CheckForDischarge(all); err != nil {
+		return nil, err
+	}
+	begins, ends := span(all)
+	g := &Grant{NotBefore: begins}
+	if ends <= max(now.Unix(), begins) {
+		return nil, errors.New("the windows that Page.Caveats gave leave a discharge no time")
+	}
+	if left := ends - now.Unix(); left < int64(Forever/time.Second) {
+		g.Seconds = left
+	}
+	var err error
+	g.Caveats, err = macaroon.NewCaveatSet(slices.DeleteFunc(slices.Clone(all), isWindow)...).MarshalMsgpack()
+	return g, err
+}
+
+// Lasts returns how long the discharge lasts at most.
+func (g *Grant) Lasts() time.Duration {
+	if g.Seconds == 0 {
+		return Forever
+	}
+	return time.Duration(g.Seconds) * time.Second
+}
+
+// narrowedBy returns the caveats of a discharge that is made now. An attestation among
+// the later ones would add to what was shown, and so is left out.
+func (g *Grant) narrowedBy(later []macaroon.Caveat, now time.Time) ([]macaroon.Caveat, error) {
+	all, err := token.DecodeCaveats(g.Caveats)
+	if err != nil {
+		return nil, err
+	}
+	if g.Seconds != 0 || g.NotBefore > now.Unix() {
+		window := Window(now, g.Lasts())
+		window.NotBefore = max(window.NotBefore, g.NotBefore)
+		all = append(all, window)
+	}
+	return append(all, slices.DeleteFunc(slices.Clone(later), macaroon.IsAttestation)...), nil
+}
+
+// capped returns the caveats with the ticket's MaxValidity, from now.
+func (t Terms) capped(all []macaroon.Caveat, now time.Time) []macaroon.Caveat {
+	if t.MaxValidity < Forever {
+		return append(slices.Clone(all), Window(now, t.MaxValidity))
+	}
+	return slices.Clone(all)
+}
+
+// vouch adds the attestation, which a gate cannot do without.
+func (t Terms) vouch(all []macaroon.Caveat, o *Offer, asker Party, approvedBy []string) []macaroon.Caveat {
+	if !o.Attest && t.Action == nil {
+		return all
+	}
+	return append(all, &caveats.Vouched{ID: asker.ID, Email: asker.Person.Email, ApprovedBy: approvedBy})
+}
+
+// Window returns the validity of a discharge that is made now, and lasts so long.
+func Window(now time.Time, d time.Duration) *macaroon.ValidityWindow {
+	return &macaroon.ValidityWindow{NotBefore: now.Add(-clockAllowance).Unix(), NotAfter: now.Add(d).Unix()}
+}
+
+// TimeLeft returns the time until the first of the caveats' windows ends, or Forever.
+func TimeLeft(all []macaroon.Caveat, now time.Time) time.Duration {
+	_, ends := span(all)
+	return min(time.Unix(ends, 0).Sub(now), Forever)
+}
+
+// span returns where the caveats' top-level windows overlap, in Unix time.
+func span(all []macaroon.Caveat) (begins, ends int64) {
+	ends = token.Never.Unix()
+	for _, caveat := range all {
+		if window, ok := caveat.(*macaroon.ValidityWindow); ok {
+			begins, ends = max(begins, window.NotBefore), min(ends, window.NotAfter)
+		}
+	}
+	return begins, ends
+}
+
+func isWindow(c macaroon.Caveat) bool {
+	_, ok := c.(*macaroon.ValidityWindow)
+	return ok
+}

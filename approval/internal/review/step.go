@@ -1,0 +1,208 @@
+// Package review has the rules of the approval page, with no clock and no I/O. [Step]
+// takes a ticket's terms, the flow's note, who is there, what they pressed and the time,
+// and returns what to store.
+package review
+
+import (
+	"errors"
+	"slices"
+	"strings"
+	"time"
+	"unicode"
+
+	"github.com/superfly/macaroon"
+
+	"github.com/macfly-go/tp/internal/safetext"
+	"github.com/macfly-go/tp/internal/server/flow"
+	"github.com/macfly-go/tp/internal/wire"
+)
+
+// Beyond MaxVotes, an approval is kept only if a review still lacks it.
+const MaxVotes = 32
+
+// A Decision is a button's value.
+type Decision string
+
+// The decisions.
+const (
+	Ask      Decision = "ask"
+	Approve  Decision = "approve"
+	Deny     Decision = "deny"
+	Withdraw Decision = "withdraw"
+)
+
+// A Press is what somebody posted. The zero Press is a look at the page.
+type Press struct {
+	Decision Decision
+	Reason   string // as typed
+	Offer    *Offer // once Step has asked for it
+}
+
+// An Offer is what the application says when somebody asks, or gives the last approval.
+type Offer struct {
+	Caveats []macaroon.Caveat // for the requester or, with no review, the visitor
+	Attest  bool
+
+	// These are for an ask.
+	Note       Note // its FlowID, Link, Description and NotifyingUntil
+	ReviewTime time.Duration
+}
+
+// ErrNeedsOffer means that the press will count, and is to be stepped again with an Offer.
+var ErrNeedsOffer = errors.New("the step needs an offer")
+
+// A Refusal is why a press changes nothing. Any other error of Step is a failure.
+type Refusal string
+
+// The refusals.
+const (
+	NotTheirs   Refusal = "that is not for this visitor to do"
+	NoReason    Refusal = "there is no reason"
+	LongReason  Refusal = "the reason is too long"
+	NoProof     Refusal = "the visitor has not proved that they are there"
+	EnoughVotes Refusal = "the reviews that list this visitor have enough approvals"
+)
+
+func (r Refusal) Error() string { return string(r) }
+
+// A Kind says what happened, as the record spells it.
+type Kind string
+
+// The kinds.
+const (
+	Asked     Kind = "asked"
+	Voted     Kind = "voted" // an approval that is not the last
+	Approved  Kind = "approved"
+	Denied    Kind = "denied"
+	Withdrawn Kind = "withdrawn"
+	Lapsed    Kind = "lapsed"
+)
+
+// Outcome returns how a flow stands after such a change.
+func (k Kind) Outcome() flow.Outcome {
+	return map[Kind]flow.Outcome{Approved: flow.Approved, Denied: flow.Refused, Lapsed: flow.Refused, Withdrawn: flow.Withdrawn}[k]
+}
+
+// A Change is one write to a flow.
+type Change struct {
+	Kind     Kind
+	Note     Note
+	Lifetime time.Duration     // of a flow that has been asked for
+	Caveats  []macaroon.Caveat // of the discharge
+	Message  string            // for the client
+	Denial   string            // the reason that came with a denial
+}
+
+// Step returns what a press changes in a flow that is pending. With neither a change nor
+// an error, there is nothing to do: it was a look, or has been done already.
+func Step(t Terms, n *Note, who Who, press Press, now time.Time) (*Change, error) {
+	role, _ := RoleOf(t, n, who)
+	reason, tooLong := wire.Reason(press.Reason)
+	decides := role == Decider || role == Reviewer
+	switch d := press.Decision; {
+	case role == Outsider:
+		return nil, NotTheirs
+	case n.Asked() && !now.Before(n.Deadline): // in a store that has kept the flow longer
+		return &Change{Kind: Lapsed, Note: *n, Message: "the request lapsed before it was approved"}, nil
+	case d == "", Reflects(t, n, "", who, press):
+		return nil, nil
+	case d == Withdraw && role == Requester:
+		return &Change{Kind: Withdrawn, Note: *n}, nil
+	case (d != Ask || role != Applicant) && (d != Approve && d != Deny || !decides):
+		return nil, NotTheirs
+	case d != Approve && tooLong != nil:
+		return nil, LongReason
+	case d == Deny:
+		return deny(t, n, who, reason), nil
+	case d == Ask && !who.ByTicket && !strings.ContainsFunc(reason, isLegible):
+		return nil, NoReason
+	case t.Presence != nil && !who.Present && !who.ByTicket:
+		return nil, NoProof
+	case role == Reviewer:
+		return vote(t, n, who, press.Offer, now)
+	case press.Offer == nil:
+		return nil, ErrNeedsOffer
+	case role == Decider:
+		return consent(t, who, press.Offer, now), nil
+	default:
+		return ask(t, who, reason, press.Offer, now)
+	}
+}
+
+// Reflects reports whether the flow shows what was pressed, by this post or an earlier one.
+func Reflects(t Terms, n *Note, outcome flow.Outcome, who Who, press Press) bool {
+	if n == nil {
+		return false
+	}
+	reason, _ := wire.Reason(press.Reason)
+	switch d := press.Decision; {
+	case !t.NeedsReview():
+		own := n.Visitor.ID == who.ID && n.Visitor.Name == who.Name
+		return own && (d == Approve && outcome == flow.Approved || d == Deny && outcome == flow.Refused)
+	case d == Ask:
+		return n.Asked() && n.Visitor.ID == who.ID && n.Reason == reason
+	case d == Approve:
+		return n.HasVoted(who.Party)
+	case d == Deny:
+		return n.DeniedBy != nil && n.DeniedBy.is(who.Party) && n.DenialReason == reason
+	default:
+		return d == Withdraw && outcome == flow.Withdrawn
+	}
+}
+
+func ask(t Terms, who Who, reason string, o *Offer, now time.Time) (*Change, error) {
+	// The ticket's conditions are not judged again, so the review ends with its window.
+	c := &Change{Kind: Asked, Note: o.Note, Lifetime: max(min(TimeLeft(t.Conditions, now), o.ReviewTime), time.Millisecond)}
+	c.Note.Visitor, c.Note.Reason, c.Note.Deadline = who.Party, reason, now.Add(c.Lifetime)
+	var err error
+	if c.Note.Grant, err = newGrant(t.capped(o.Caveats, now), now); err != nil {
+		return nil, err
+	}
+	return c, nil
+}
+
+func vote(t Terms, n *Note, who Who, o *Offer, now time.Time) (*Change, error) {
+	c := &Change{Kind: Voted, Note: *n}
+	c.Note.Votes = append(slices.Clone(n.Votes), Vote{who.withoutGroups(), t.reviewsOpenTo(who.Access)})
+	switch {
+	case len(n.Votes) >= MaxVotes && slices.Equal(t.lacking(c.Note.Votes), t.lacking(n.Votes)):
+		return nil, EnoughVotes
+	case t.Missing(c.Note.Votes) > 0:
+		return c, nil
+	case o == nil:
+		return nil, ErrNeedsOffer
+	}
+	all := t.capped(o.Caveats, now)
+	if n.Grant != nil { // which a review that began under version 1 lacks
+		var err error
+		if all, err = n.Grant.narrowedBy(all, now); err != nil {
+			return nil, err
+		}
+	}
+	c.Kind, c.Caveats = Approved, t.vouch(all, o, n.Visitor, c.Note.Approvers(Party.Identifier))
+	return c, nil
+}
+
+func consent(t Terms, who Who, o *Offer, now time.Time) *Change {
+	asker, approvedBy := who.Party, []string(nil)
+	if t.Requester != nil {
+		asker, approvedBy = PartyOf(t.Requester), []string{who.ID}
+	}
+	return &Change{Kind: Approved, Note: Note{Visitor: who.withoutGroups()}, Caveats: t.vouch(t.capped(o.Caveats, now), o, asker, approvedBy)}
+}
+
+func deny(t Terms, n *Note, who Who, reason string) *Change {
+	me := who.withoutGroups()
+	c := &Change{Kind: Denied, Note: Note{Visitor: me}, Message: "the request was denied", Denial: reason}
+	if t.NeedsReview() {
+		c.Note = *n
+		c.Note.DeniedBy, c.Note.DenialReason = &me, reason
+		c.Message += " by " + me.Label()
+	}
+	if reason != "" {
+		c.Message += ": " + safetext.Quoted(reason)
+	}
+	return c
+}
+
+func isLegible(r rune) bool { return safetext.Shows(r) && !unicode.IsMark(r) }

@@ -1,0 +1,47 @@
+package approval
+
+import (
+	"errors"
+	"net/url"
+	"strings"
+
+	"github.com/macfly-go/tp"
+	"github.com/macfly-go/tp/internal/origin"
+	"github.com/macfly-go/tp/internal/server/route"
+)
+
+var errNoOrigin = errors.New("neither the page's URL nor TP.Location is an absolute http or https URL")
+
+// publicURL returns the page's URL as the browser has it. The origin comes from
+// the configuration, since a proxy or an attacker may have set the Host header.
+func (f *file) publicURL() (*url.URL, error) {
+	u, err := origin.Parse(f.TP.Store.UserSecretToURL(f.userSecret))
+	if err != nil {
+		if u, err = origin.Parse(f.TP.Location); err != nil {
+			return nil, errNoOrigin
+		}
+		u.RawPath = route.MoveBelow(f.ticket.PagesBelow, f.r.URL.EscapedPath())
+		u.Path, _ = url.PathUnescape(u.RawPath) // it has just been escaped
+	}
+	u.RawQuery = f.r.URL.RawQuery
+	return u, nil
+}
+
+// link returns the page's URL for other people. Unlike publicURL, it has nothing
+// that a client or a visitor could have added.
+func (f *file) link() (string, error) {
+	ref, err := route.UserURL(f.TP.Store, f.userSecret, f.ticket.PagesBelow)
+	if err != nil {
+		return "", err
+	}
+	u, err := origin.Parse(ref)
+	if err != nil {
+		if u, err = origin.Parse(strings.TrimRight(f.TP.Location, "/") + tp.InitPath); err != nil {
+			return "", errNoOrigin
+		}
+		if u, err = u.Parse(ref); err != nil { // as the client does
+			return "", errors.New("the store's URL for the page is malformed")
+		}
+	}
+	return u.String(), nil
+}

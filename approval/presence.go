@@ -1,0 +1,48 @@
+package approval
+
+import (
+	"errors"
+	"slices"
+
+	"github.com/macfly-go/tp/internal/token"
+)
+
+// confirmers returns those whose proof meets the ticket's Presence. A visitor with no
+// proof is sent to the first.
+func (f *file) confirmers() []Confirmer {
+	if f.terms.Presence == nil {
+		return nil
+	}
+	all := []Confirmer{f.Fresh, f.Passkey}
+	if f.terms.Presence.Passkey {
+		all = all[1:]
+	}
+	return slices.DeleteFunc(all, func(c Confirmer) bool { return token.IsNil(c) })
+}
+
+func (f *file) checkConfirmers() error {
+	switch p := f.terms.Presence; {
+	case p == nil || len(f.confirmers()) > 0:
+		return nil
+	case p.Passkey:
+		return errors.New("it needs a passkey, and this server takes none")
+	default:
+		return errors.New("it needs a fresh sign-in, and this server cannot ask for one")
+	}
+}
+
+func (v *visit) isPresent() bool {
+	return slices.ContainsFunc(v.confirmers(), func(c Confirmer) bool { return c.Confirmed(v.r, v.visitor, v.pageURL.String()) })
+}
+
+// proofAhead tells a visitor what a press will ask of them, if anything.
+func (v *visit) proofAhead() string {
+	switch {
+	case v.terms.Presence == nil || v.who.Present:
+		return ""
+	case v.terms.Presence.Passkey:
+		return "To go ahead, you will be asked for your passkey."
+	default:
+		return "To go ahead, you will be asked to confirm that it is you."
+	}
+}

@@ -1,0 +1,173 @@
+package approval
+
+import (
+	"cmp"
+	"crypto/sha256"
+	"fmt"
+	"net/http"
+	"time"
+
+	"github.com/macfly-go/tp/approval/internal/review"
+	"github.com/macfly-go/tp/internal/web/seal"
+	"github.com/macfly-go/tp/internal/wire"
+)
+
+// No press is lost in silence: it takes effect, or the next page says that it did not,
+// and has what was typed. While the visitor is away to sign in or to confirm, a cookie
+// holds it. It is never carried out from there, since only a POST changes anything.
+
+const (
+	heldVersion = 1
+	heldPurpose = "tp approval press"
+	heldTime    = 30 * time.Minute
+)
+
+// An errand is what a visitor was sent away for.
+type errand string
+
+const (
+	forSignIn errand = "sign-in"
+	forProof  errand = "proof"
+)
+
+// A heldPress is the cookie's stored form. A change needs a new version.
+type heldPress struct {
+	Version  int             `json:"v"`
+	Errand   errand          `json:"e"`
+	Decision review.Decision `json:"d"`
+	Reason   string          `json:"r,omitzero"`
+}
+
+// sendAway redirects the visitor. If a press cannot be held, they get a page with its
+// text and a link instead.
+func (v *visit) sendAway(to string, why errand) {
+	if !v.posted() || v.hold(why) {
+		http.Redirect(v.w, v.r, to, http.StatusSeeOther)
+		return
+	}
+	v.problem = v.didNotCount("you must first show who you are")
+	v.render(http.StatusForbidden, View{State: SignedOut, Message: "Copy what you typed, as it is too long to be kept for you. Then go on.", SwitchURL: to})
+}
+
+// hold reports whether the press fitted in its cookie.
+func (v *visit) hold(why errand) bool {
+	box, err := v.heldBox()
+	if err != nil {
+		return false
+	}
+	value, err := box.Seal(heldPress{heldVersion, why, v.press.Decision, v.press.Reason})
+	cookie := v.heldCookie(value, heldTime)
+	if err != nil || len(cookie.String()) > maxCookie {
+		return false
+	}
+	http.SetCookie(v.w, cookie)
+	return true
+}
+
+// takeUp makes the press that is held this visit's, if there is one.
+func (v *visit) takeUp() (why errand, found bool) {
+	var held heldPress
+	cookie, missing := v.r.Cookie(v.heldName())
+	box, err := v.heldBox()
+	if missing != nil || err != nil || box.Open(cookie.Value, &held) != nil || held.Version != heldVersion {
+		return "", false
+	}
+	v.press = review.Press{Decision: held.Decision, Reason: held.Reason}
+	return held.Errand, true
+}
+
+// recall tells of the press that is held, if it has still had no effect.
+func (v *visit) recall() {
+	why, found := v.takeUp()
+	switch {
+	case !found, v.visitor != nil && v.reflected():
+	case v.outcome != "":
+		v.problem = v.didNotCount(tooLate)
+	case why == forSignIn:
+		v.problem = v.didNotCount("you had to sign in first") + " Press " + v.button() + " again."
+	case v.who.Present:
+		v.problem, v.goodNews = "You have confirmed that it is you. Nothing counts until you press "+v.button()+" once more.", true
+	default:
+		v.problem = v.didNotCount("it has not been confirmed that you are there")
+		if all := v.confirmers(); len(all) > 1 { // the provider may be unable to
+			v.passkeyURL = all[1].ConfirmURL(v.pageURL.String())
+		}
+	}
+}
+
+// recallLate is recall for a flow that can no longer be read.
+func (v *visit) recallLate() {
+	if v.TP == nil || v.TP.Store == nil {
+		return
+	}
+	v.userSecret, _ = v.TP.Store.UserSecretFromRequest(v.r) // with none, no press opens
+	if _, found := v.takeUp(); found {
+		// They may have answered in another.
+		v.problem = "The request is over. Pressing " + v.button() + " in this browser did not count."
+	}
+}
+
+// release forgets the press that is held, as a new one has come.
+func (v *visit) release() {
+	if gone := v.heldCookie("", -time.Second); len(v.r.CookiesNamed(gone.Name)) > 0 {
+		http.SetCookie(v.w, gone)
+	}
+}
+
+// heldCookie goes to this flow's page alone, so that it crowds no sign-in's out of a header.
+func (v *visit) heldCookie(value string, life time.Duration) *http.Cookie {
+	return &http.Cookie{
+		Name: v.heldName(), Value: value, Path: v.pageURL.EscapedPath(), MaxAge: int(life.Seconds()),
+		Secure: v.pageURL.Scheme == "https", HttpOnly: true, SameSite: http.SameSiteLaxMode,
+	}
+}
+
+// heldName and heldBox go by the link alone, so that a press is found even once its flow is gone.
+func (v *visit) heldName() string {
+	sum := sha256.Sum256([]byte(heldPurpose + " " + v.userSecret))
+	return fmt.Sprintf("tp-press-%x", sum[:4])
+}
+
+func (v *visit) heldBox() (*seal.Box, error) { return v.box(heldPurpose + " " + v.userSecret) }
+
+func (v *visit) reflected() bool { return review.Reflects(v.terms, v.note, v.outcome, v.who, v.press) }
+
+const tooLate = "the request was over before it came"
+
+// explain says why what was posted had no effect, if so, and returns the status to answer with.
+func (v *visit) explain(refusal review.Refusal) (status int) {
+	role, _ := review.RoleOf(v.terms, v.note, v.who)
+	switch _, tooLong := wire.Reason(v.press.Reason); {
+	case v.reflected():
+		return http.StatusOK
+	case v.outcome != "":
+		status, v.problem = http.StatusConflict, v.didNotCount(tooLate)
+	case refusal == review.NoReason:
+		status, v.problem = http.StatusBadRequest, "Give a reason: reviewers decide by it."
+	case refusal == review.LongReason:
+		status, v.problem = http.StatusBadRequest, v.didNotCount(tooLong.Error())+" Shorten it, and press "+v.button()+" again."
+	case refusal == review.EnoughVotes:
+		status, v.problem = http.StatusForbidden, v.didNotCount("enough people like you have approved, and the request waits for others")
+	case role == review.Decider:
+		status, v.problem = http.StatusBadRequest, v.didNotCount("it was neither Approve nor Deny")
+	case role == review.Applicant:
+		status, v.problem = http.StatusForbidden, "Other people must approve this request. Give a reason, and ask them."
+	case v.press.Decision == review.Ask && role != review.Outsider:
+		status, v.problem = http.StatusForbidden, v.didNotCount("this has been asked for already")
+	case role == review.Requester:
+		status, v.problem = http.StatusForbidden, "You cannot decide your own request."
+	default:
+		status, v.problem = http.StatusForbidden, v.didNotCount("this account cannot do that")
+	}
+	return status
+}
+
+var pressNames = map[review.Decision]string{review.Ask: "request", review.Approve: "approval", review.Deny: "denial", review.Withdraw: "withdrawal"}
+
+func (v *visit) didNotCount(because string) string {
+	return "Your " + cmp.Or(pressNames[v.press.Decision], "answer") + " did not count: " + because + "."
+}
+
+var buttonNames = map[review.Decision]string{review.Approve: "Approve", review.Deny: "Deny"}
+
+func (v *visit) button() string { return cmp.Or(buttonNames[v.press.Decision], "the button") }

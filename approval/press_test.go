@@ -1,0 +1,162 @@
+package approval_test
+
+import (
+	"html"
+	"html/template"
+	"io"
+	"net/http/cookiejar"
+	"net/http/httptest"
+	"strings"
+	"testing"
+	"time"
+
+	"github.com/superfly/macaroon"
+	"github.com/superfly/macaroon/auth"
+
+	"github.com/macfly-go/tp/caveats"
+	. "github.com/macfly-go/tp/internal/test/testkit"
+)
+
+func (o *office) useBrowser() {
+	o.browser, o.LoginURL = Must(cookiejar.New(nil)), func(string) string { return "/login" }
+}
+
+func TestNoPressIsLostInSilence(t *testing.T) {
+	for _, typed := range []string{"", "</textarea>NOT TODAY", strings.Repeat("語", 500), strings.Repeat("😀", 500)} {
+		inOffice(t, "after the sign-in has ended", func(o *office) {
+			o.useBrowser()
+			o.ask(twoOnCall)
+			Equal(o, "sent to", o.post("nobody", "deny", typed).Header().Get("Location"), "/login")
+			o.expect(o.get("ops1"), 200, "Your denial did not count: you had to sign in first. Press Deny again", "\n"+html.EscapeString(typed)+"</textarea>")
+			o.expectPending()
+			o.expect(o.post("ops1", "deny", typed), 200, "Request denied")
+			Lacks(o, o.get("ops2").Body.String(), "did not count")
+		})
+	}
+	inOffice(t, "an approval is never carried out by a look", func(o *office) {
+		o.useBrowser()
+		o.start()
+		o.post("nobody", "approve")
+		o.expect(o.get("dev"), 200, "Your approval did not count")
+		o.expectPending()
+	})
+	inOffice(t, "an ask", func(o *office) {
+		o.useBrowser()
+		o.start(twoOnCall)
+		o.post("nobody", "ask", "TYPED")
+		o.expect(o.get("dev"), 200, "Your request did not count", "TYPED</textarea>")
+		first := o.url
+		o.start(twoOnCall)
+		Lacks(o, o.get("dev").Body.String(), "TYPED")
+		o.url, o.browser = first, nil
+		o.post("colleague", "ask", "REASON")
+		o.expect(o.post("dev", "ask", "TYPED"), 403, "asked for already", "TYPED")
+	})
+	inOffice(t, "too long for a cookie", func(o *office) {
+		o.useBrowser()
+		o.ask(twoOnCall)
+		typed := strings.Repeat("x", 5000)
+		o.expect(o.post("nobody", "deny", typed), 403, "did not count", typed, `href="/login"`)
+		o.expect(o.post("ops1", "deny", typed), 400, "did not count", "5000 characters", typed+"</textarea>")
+		o.expectPending()
+	})
+	inOffice(t, "with no LoginURL", func(o *office) {
+		o.ask(twoOnCall)
+		o.expect(o.post("nobody", "deny", "TYPED"), 403, "did not count: you are not signed in", "TYPED")
+	})
+	inOffice(t, "too late", func(o *office) {
+		o.useBrowser()
+		o.ask(bySecurity, &caveats.Review{Emails: []string{"security@example.com", "ops1@example.com"}})
+		o.post("nobody", "deny", "TYPED")
+		Call(o.handler, "POST", o.url, "decision=approve", "Who", "security", "Origin", site, "Content-Type", "application/x-www-form-urlencoded")
+		o.expect(o.get("ops1"), 200, "Request approved", "Your denial did not count: the request was over", "TYPED")
+		o.expect(o.post("ops1", "deny", "TYPED"), 409, "did not count", "TYPED")
+		time.Sleep(2 * time.Hour)
+		o.expect(o.post("ops1", "deny", "TYPED"), 404, "did not count", "TYPED", "If you came to review it, there is nothing for you to do")
+		Lacks(o, Call(o.handler, "POST", o.url, "reason=TYPED", "Content-Type", "application/x-www-form-urlencoded").Body.String(), "TYPED")
+	})
+	inOffice(t, "held until the flow is gone", func(o *office) {
+		o.useBrowser()
+		o.ReviewTime = time.Minute
+		o.ask(twoOnCall)
+		o.post("nobody", "deny", "TYPED")
+		time.Sleep(10 * time.Minute)
+		o.expect(o.get("ops1"), 404, "Pressing Deny in this browser did not count", "TYPED")
+	})
+	inOffice(t, "in a template from before", func(o *office) {
+		o.useBrowser()
+		o.Template = template.Must(template.New("").Parse("{{.Message}}"))
+		o.start()
+		o.post("nobody", "deny", "TYPED")
+		o.expect(o.get("dev"), 200, "did not count", "TYPED")
+	})
+}
+
+func TestADenialsReason(t *testing.T) {
+	const typed, kept = "<b>no</b>\x1b” ok", "<b>no</b>” ok"
+	inOffice(t, "in a review", func(o *office) {
+		o.ask(twoOnCall)
+		o.post("ops1", "deny", typed)
+		o.expect(o.get("dev"), 200, html.EscapeString(kept)+"</blockquote>")
+		ErrorHas(o, o.poll(), `denied by Name of ops1 (ops1@example.com): “<b>no</b>" ok”`)
+		last := o.notices.All()[1].Review
+		Equal(o, "notice", []string{last.DeniedBy, last.DenialReason}, []string{"Name of ops1 (ops1@example.com)", kept})
+	})
+	inOffice(t, "alone", func(o *office) {
+		o.start()
+		o.post("dev", "deny", "not mine")
+		ErrorHas(o, o.poll(), "denied: “not mine”")
+	})
+}
+
+type countingReader struct {
+	io.Reader
+	read int
+}
+
+func (c *countingReader) Read(p []byte) (n int, err error) {
+	n, err = c.Reader.Read(p)
+	c.read += n
+	return n, err
+}
+
+func TestAHugeForm(t *testing.T) {
+	huge := strings.Repeat("x", 1<<20)
+	for contentType, form := range map[string]string{
+		"application/x-www-form-urlencoded": "decision=ask&reason=" + huge,
+		"multipart/form-data; boundary=b":   "--b\r\nContent-Disposition: form-data; name=reason\r\n\r\n" + huge + "\r\n--b--\r\n",
+	} {
+		inOffice(t, contentType, func(o *office) {
+			o.start(twoOnCall)
+			for length, mostRead := range map[int64]int{-1: 65 << 10, int64(len(form)): 0} {
+				body, w := &countingReader{Reader: strings.NewReader(form)}, httptest.NewRecorder()
+				r := httptest.NewRequest("POST", o.url, body)
+				r.ContentLength, r.Header = length, map[string][]string{"Content-Type": {contentType}, "Who": {"dev"}, "Origin": {site}}
+				o.handler.ServeHTTP(w, r)
+				o.expect(w, 413, "too much text")
+				Equal(o, "little is read or written", body.read <= mostRead && w.Body.Len() < 8<<10, true)
+			}
+		})
+	}
+}
+
+func TestEachThingIsSaidOnce(t *testing.T) {
+	inOffice(t, "to a reviewer", func(o *office) {
+		o.ask([]macaroon.Caveat{
+			&caveats.User{Emails: []string{"dev@example.com"}}, twoOnCall, new(auth.MaxValidity(300)), &caveats.Purpose{Text: "PURPOSE"},
+		}...)
+		_, page, _ := strings.Cut(o.get("ops1").Body.String(), "<main")
+		for _, thing := range []string{"dev@example.com", "5 minutes", "PURPOSE", "REASON", "on-call"} {
+			Equal(o, thing, strings.Count(page, thing), 1)
+		}
+		Lacks(o, page, "token", "ticket", "caveat", "application")
+	})
+	inOffice(t, "to a visitor with a note", func(o *office) {
+		staff["odd"] = person("odd", "")
+		staff["odd"].Note = "Your <address> is not verified."
+		defer delete(staff, "odd")
+		o.start(engineers)
+		o.expect(o.get("odd"), 403, "Your &lt;address&gt; is not verified.")
+		Has(o, o.logged.String(), `was not served" by=odd`)
+	})
+}

@@ -1,0 +1,110 @@
+package approval
+
+import (
+	"cmp"
+	_ "embed" // for page.html
+	"fmt"
+	"html/template"
+	"strings"
+
+	"github.com/sirupsen/logrus"
+	"github.com/superfly/macaroon"
+	"github.com/superfly/macaroon/auth"
+
+	"github.com/macfly-go/tp/caveats"
+	"github.com/macfly-go/tp/internal/safetext"
+	"github.com/macfly-go/tp/internal/web"
+)
+
+//go:embed page.html
+var pageHTML string
+
+var (
+	builtIn = web.Parse(pageHTML)
+	policy  = web.Policy{OwnAssets: true}
+)
+
+// A builtInView is what page.html is given.
+type builtInView struct {
+	View
+	Icon     string
+	Who, Why string // whether or not there is a review
+
+	GoodNews   bool
+	PasskeyURL string
+}
+
+// render completes a view, and answers with it.
+func (v *visit) render(status int, view View) {
+	view.Title, view.Message = cmp.Or(view.Title, wording[view.State].title), cmp.Or(view.Message, wording[view.State].message)
+	view.Description = safetext.CleanLines(view.Description)
+	if view.State == Asking || view.Review != nil {
+		view.Purpose, view.Action = purposeOf(v.ticket.Caveats), revealed(v.terms.Action)
+	}
+	if view.Problem = v.problem; view.Problem != "" {
+		view.Typed = v.press.Reason
+	}
+	if view.Review != nil {
+		view.Review.Problem = view.Problem
+	}
+	if v.visitor != nil && view.State != SignedOut {
+		view.VisitorName, view.VisitorNote = safetext.Clean(v.visitor.Name), safetext.Clean(v.visitor.Note)
+		if v.LoginURL != nil && v.outcome == "" {
+			view.SwitchURL = v.LoginURL(v.pageURL.String())
+		}
+	}
+	page, data := v.templateFor(view)
+	if err := web.Write(v.w, status, page, data); err != nil {
+		v.logFailure(logrus.ErrorLevel, fmt.Errorf("template: %w", err))
+	}
+}
+
+// templateFor never gives a template a form or a ticket that it does not know of.
+func (v *visit) templateFor(view View) (page *template.Template, data any) {
+	knows := func(name string) bool { return v.Template.Lookup(name) != nil }
+	inReview := view.State == Explaining || view.State == Waiting || view.State == Reviewing
+	exact := v.terms.Action != nil || v.terms.Requester != nil || v.terms.Presence != nil
+	if v.Template == nil || inReview && !knows("tp.review") || exact && !knows("tp.action") {
+		return builtIn, v.forBuiltIn(view)
+	}
+	if view.Purpose != "" && knows("tp.review") {
+		view.Description = without(view.Description, v.ticket.Caveats, func(c macaroon.Caveat) bool { _, is := c.(*caveats.Purpose); return is })
+	}
+	if showsProblem := knows("tp.action") || view.Review != nil && knows("tp.review"); !showsProblem {
+		view.Message = strings.TrimSpace(view.Problem + " " + view.Message)
+	}
+	if view.Typed != "" && view.State != Explaining && !knows("tp.action") {
+		view.Message += " You typed: " + safetext.Quoted(safetext.Clean(view.Typed))
+	}
+	return v.Template, view
+}
+
+// forBuiltIn says each thing once: it takes out of the description what has a place of its own.
+func (v *visit) forBuiltIn(view View) builtInView {
+	b := builtInView{view, wording[view.State].icon, view.Requester, view.Reason, v.goodNews, v.passkeyURL}
+	asked := view.Review != nil && view.State != Explaining
+	if asked {
+		b.Who, b.Why = view.Review.Requester, view.Review.Reason
+	}
+	if view.State == Reviewing && view.Review.Voted {
+		b.Icon = wording[Approved].icon
+	}
+	if b.Description == "" {
+		return b
+	}
+	if b.Who != "" {
+		b.Description = strings.TrimPrefix(strings.TrimPrefix(b.Description, accessLine), "\n")
+	}
+	b.Description = without(b.Description, v.ticket.Caveats, func(c macaroon.Caveat) bool {
+		switch c.(type) {
+		case *caveats.Purpose, *caveats.User, *caveats.Group, *caveats.Review, *caveats.Requester, *caveats.Action, *caveats.Presence:
+			return true
+		case *auth.MaxValidity:
+			return asked || view.Action != nil
+		case *macaroon.ValidityWindow:
+			return asked
+		}
+		return false
+	})
+	return b
+}

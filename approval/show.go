@@ -1,0 +1,175 @@
+package approval
+
+import (
+	"errors"
+	"fmt"
+	"math"
+	"net/http"
+	"strings"
+	"time"
+
+	"github.com/sirupsen/logrus"
+
+	"github.com/macfly-go/tp"
+	"github.com/macfly-go/tp/approval/internal/review"
+	"github.com/macfly-go/tp/internal/server/flow"
+)
+
+const refreshInterval = 5 * time.Second
+
+// show answers with the flow as it now stands, as far as the visitor may see it.
+func (v *visit) show(status int) error {
+	role, why := review.RoleOf(v.terms, v.note, v.who)
+	lapsed := v.outcome == flow.Refused && v.note.Asked() && v.note.DeniedBy == nil
+	switch {
+	case role == review.Decider && v.posted() && v.reflected():
+		v.finish(status, View{State: stateOf(v.outcome)})
+	case v.outcome != "" && !v.note.Asked() && (v.terms.NeedsReview() || role == review.Decider):
+		v.showDecided()
+	case role == review.Outsider:
+		v.turnAway(why)
+	case role == review.Decider || role == review.Applicant:
+		return v.showQuestion(status)
+	case lapsed && role == review.Requester:
+		v.finish(http.StatusNotFound, View{State: Expired, Message: "It was not approved in time. If you still need it, ask again from your application."})
+	case lapsed:
+		v.render(http.StatusNotFound, View{State: Expired, Message: "It was not approved in time, so nothing was granted. There is nothing for you to do."})
+	case role == review.Requester:
+		v.showToRequester(status)
+	default:
+		v.showToReviewer(status)
+	}
+	return nil
+}
+
+// showQuestion is for the person whom the client has sent here.
+func (v *visit) showQuestion(status int) (err error) {
+	view := View{State: Asking, Code: Code(v.TP.Store.UserSecretToURL(v.userSecret)), Proof: v.proofAhead()}
+	if view.Description, err = v.Describe(v.r, v.visitor); err != nil {
+		return err
+	}
+	if v.terms.NeedsReview() {
+		view.State, view.Review = Explaining, &ReviewView{Missing: v.terms.Missing(nil), Needs: needs(v.terms), Reason: v.reason()}
+		if v.press.Decision == review.Ask {
+			view.Review.Reason = v.press.Reason
+		}
+	} else if view.Reason = v.reason(); v.terms.Requester != nil {
+		view.Requester = review.PartyOf(v.terms.Requester).Label()
+	}
+	if v.remember {
+		view.Message = wording[Asking].message + " If you do, this application will not be asked again for " + inWords(v.Remember) + "."
+	}
+	v.render(status, view)
+	return nil
+}
+
+func (v *visit) showToRequester(status int) {
+	view := v.reviewView(Waiting)
+	if v.outcome != "" {
+		v.finish(status, view)
+		return
+	}
+	view.Review.Link = v.note.Link
+	if time.Now().Before(v.note.NotifyingUntil) {
+		view.Message = "Reviewers are being sent a notice. This page moves on by itself."
+	} else if !v.note.Notified {
+		view.Message = "Reviewers may not know of this, so pass the link below on to them. This page moves on by itself."
+	}
+	// A flow that has lapsed is gone, and no longer knows who should be sent back.
+	refresh, left := fmt.Sprint(refreshInterval.Seconds()), time.Until(v.note.Deadline)
+	if returnTo, ok := v.TP.ReturnTo(v.r); ok && left <= refreshInterval+time.Second {
+		refresh = fmt.Sprint(max(math.Ceil(left.Seconds()), 0), "; url=", returnTo)
+	}
+	v.w.Header().Set("Refresh", refresh)
+	v.render(status, view)
+}
+
+func (v *visit) showToReviewer(status int) {
+	view := v.reviewView(Reviewing)
+	if view.Review.Voted = v.note.HasVoted(v.who.Party); view.Review.Voted && v.outcome == "" {
+		view.Title, view.Message = "You have approved", "The request is still waiting for others. You can close this page."
+	} else if v.outcome == "" {
+		view.Proof = v.proofAhead()
+	}
+	v.render(status, view)
+}
+
+func (v *visit) reviewView(whilePending State) View {
+	view := View{State: whilePending, Description: v.note.Description, Review: reviewViewOf(v.terms, v.note)}
+	if v.outcome != "" {
+		view.State = stateOf(v.outcome)
+	}
+	return view
+}
+
+func reviewViewOf(t review.Terms, n *review.Note) *ReviewView {
+	view := &ReviewView{
+		Requester: n.Visitor.Label(), Reason: n.Reason, Validity: validity(n), Needs: needs(t), DenialReason: n.DenialReason,
+		ApprovedBy: n.Approvers(review.Party.Label), Missing: t.Missing(n.Votes),
+		Deadline: n.Deadline.UTC(), TimeLeft: inWords(roughly(time.Until(n.Deadline))),
+	}
+	if n.DeniedBy != nil {
+		view.DeniedBy = n.DeniedBy.Label()
+	}
+	return view
+}
+
+// showDecided says that the flow is over, and nothing of what it was about.
+func (v *visit) showDecided() {
+	view := View{State: AlreadyDecided}
+	if v.outcome == flow.Withdrawn {
+		view.State = Withdrawn
+	}
+	view.ReturnTo, _ = v.TP.ReturnTo(v.r)
+	v.render(v.decidedStatus, view)
+}
+
+// finish sends the browser back to the client if it can, and has nothing to tell first.
+func (v *visit) finish(status int, view View) {
+	if view.ReturnTo, _ = v.TP.ReturnTo(v.r); view.ReturnTo != "" && v.problem == "" {
+		http.Redirect(v.w, v.r, view.ReturnTo, http.StatusSeeOther)
+		return
+	}
+	v.render(status, view)
+}
+
+func (v *visit) turnAway(cause error) {
+	v.logFailure(logrus.WarnLevel, cause)
+	view := View{State: NotAllowed}
+	switch {
+	case errors.Is(cause, review.ErrTooEarly):
+		view.Title, view.Message = "Nothing to review yet", "Nobody has asked for approval yet. Open this link again once they have."
+	case errors.Is(cause, review.ErrOwnRequest):
+		view.Message = "It was asked for under your address, so other people must answer it."
+	case errors.Is(cause, review.ErrHopeless), errors.Is(cause, errTooLarge):
+		view.Message = strings.ToUpper(cause.Error()[:1]) + cause.Error()[1:] + "."
+	}
+	if v.posted() && v.problem == "" {
+		v.problem = v.didNotCount("this account cannot do that")
+	}
+	v.render(http.StatusForbidden, view)
+}
+
+func (v *visit) showError(status int, err error) {
+	view, problem := View{State: Failed}, "Your answer may not have counted. Reload this page to send it again."
+	switch {
+	case errors.Is(err, tp.ErrAlreadyDecided):
+		view.State, problem = AlreadyDecided, v.didNotCount(tooLate)
+	case errors.Is(err, tp.ErrNotFound):
+		view.State, problem = Expired, v.didNotCount(tooLate)
+	}
+	if v.r.Header.Get("Sec-Fetch-Site") != "same-origin" { // or any site could put its words on our page
+		v.press.Reason = ""
+	}
+	if v.posted() {
+		v.problem = problem
+	} else if view.State != Failed {
+		v.recallLate()
+	} else if status == http.StatusServiceUnavailable { // or a waiting page would stop for good
+		v.w.Header().Set("Refresh", fmt.Sprint(refreshInterval.Seconds()))
+	}
+	if v.TP != nil && view.State != Failed {
+		view.ReturnTo, _ = v.TP.ReturnTo(v.r)
+	}
+	v.render(status, view)
+}
