@@ -1,5 +1,5 @@
-// Package pgstore keeps a third party's flows in PostgreSQL 14 or later, for any
-// number of replicas.
+// Package pgstore keeps a third party's flows, and a gate's ledger, in PostgreSQL
+// 14 or later, for any number of replicas.
 //
 // Each flow is one row that expires by the database's clock, and each step is one
 // statement. The schema, and what survives a crash or a failover, are in
@@ -9,14 +9,11 @@ package pgstore
 import (
 	"bytes"
 	"context"
-	"errors"
 	"fmt"
 	"strings"
-	"sync"
 	"time"
 	"unicode/utf8"
 
-	"github.com/jackc/pgx/v5"
 	"github.com/jackc/pgx/v5/pgxpool"
 
 	"github.com/macfly-go/tp"
@@ -29,20 +26,14 @@ import (
 type Store struct {
 	tp.UserSecretMunger
 
-	pool *pgxpool.Pool
-	config
+	database
 	sql statements
-	// mode is the pool's own, unless that prepares statements behind a pooler.
-	mode pgx.QueryExecMode
-
-	hub        wake.Hub
-	stop       context.CancelFunc
-	background sync.WaitGroup
+	hub wake.Hub
 }
 
 var _ tp.NoteStore = (*Store)(nil)
 
-// An Option configures a [Store].
+// An Option configures a [Store] or a [Ledger]. Both may be given the same ones.
 type Option func(*config)
 
 type config struct {
@@ -59,7 +50,7 @@ func WithLifetime(lifetime time.Duration) Option {
 
 // WithTable names the store's table and its notification channel. The default is
 // "tp_flows". The name is quoted as one identifier, so to choose a schema, set
-// the pool's search_path.
+// the pool's search_path. A [Ledger]'s table has this name followed by "_ledger".
 func WithTable(name string) Option {
 	return func(c *config) { c.table = name }
 }
@@ -67,7 +58,8 @@ func WithTable(name string) Option {
 // WithListenPool gives the store a pool from which to take its one LISTEN
 // connection, for when its own pool goes through a pooler such as PgBouncer. This
 // one must reach the same database directly. Without it, a store behind a pooler
-// does not listen, and notices decisions within about a second.
+// does not listen, and notices decisions within about a second. Session mode
+// cannot be told from transaction mode, and is treated the same.
 func WithListenPool(direct *pgxpool.Pool) Option {
 	return func(c *config) { c.listenPool = direct }
 }
@@ -81,7 +73,7 @@ func WithErrorHandler(handle func(error)) Option {
 	return func(c *config) { c.onError = &handle }
 }
 
-func newConfig(opts []Option) (config, error) {
+func newConfig(opts []Option, tableSuffix string) (config, error) {
 	c := config{lifetime: secret.DefaultLifetime, table: "tp_flows"}
 	for _, opt := range opts {
 		opt(&c)
@@ -89,10 +81,11 @@ func newConfig(opts []Option) (config, error) {
 	if c.lifetime < time.Millisecond {
 		return c, fmt.Errorf("pgstore: the lifetime must be at least 1ms, and is %v", c.lifetime)
 	}
-	// PostgreSQL would silently cut a longer name short.
-	if c.table == "" || len(c.table) > 63 || strings.ContainsRune(c.table, 0) || !utf8.ValidString(c.table) {
-		return c, fmt.Errorf("pgstore: the table name %q must be 1 to 63 bytes of UTF-8, with no NUL", c.table)
+	longest := 63 - len(tableSuffix) // PostgreSQL would silently cut a longer name short
+	if c.table == "" || len(c.table) > longest || strings.ContainsRune(c.table, 0) || !utf8.ValidString(c.table) {
+		return c, fmt.Errorf("pgstore: the table name %q must be 1 to %d bytes of UTF-8, with no NUL", c.table, longest)
 	}
+	c.table += tableSuffix
 	return c, nil
 }
 
@@ -101,21 +94,21 @@ func newConfig(opts []Option) (config, error) {
 // one LISTEN connection, which does not count against the pool's size. The
 // context applies to New alone. On a server with no user page, m may be nil.
 //
-// New refuses a database that is read-only, as a standby is.
+// New refuses a database that is read-only, as a standby is. Under an isolation
+// level stricter than read committed, the loser of a race gets
+// [tp.ErrStoreUnavailable]. Once a minute, or once a lifetime if that is shorter, the
+// store deletes up to 500,000 expired rows. Each step gives up after 10 seconds.
 func New(ctx context.Context, m tp.UserSecretMunger, pool *pgxpool.Pool, opts ...Option) (*Store, error) {
-	c, err := newConfig(opts)
+	c, err := newConfig(opts, "")
 	if err != nil {
 		return nil, err
 	}
-	if pool == nil {
-		return nil, errors.New("pgstore: the pool is nil")
-	}
-	s := &Store{UserSecretMunger: m, pool: pool, config: c, sql: newStatements(c.table)}
+	s := &Store{UserSecretMunger: m, database: database{pool: pool, config: c}, sql: newStatements(c.table)}
 	listen, err := s.checkPools(ctx)
 	if err != nil {
 		return nil, fmt.Errorf("pgstore: %w", err)
 	}
-	if err := s.ensureSchema(ctx); err != nil {
+	if err := s.ensureSchema(ctx, flowSchema); err != nil {
 		return nil, fmt.Errorf("pgstore: table %q: %w", c.table, err)
 	}
 	running, stop := context.WithCancel(context.Background())
@@ -123,7 +116,7 @@ func New(ctx context.Context, m tp.UserSecretMunger, pool *pgxpool.Pool, opts ..
 	s.background.Go(func() {
 		s.hub.Follow(running, wake.Source{Listen: listen, Pending: s.pending, Batch: rereadBatch, Failed: s.report})
 	})
-	s.background.Go(func() { s.sweep(running) })
+	s.background.Go(func() { s.sweep(running, "flows", s.sql.sweep) })
 	return s, nil
 }
 
@@ -238,10 +231,4 @@ func (s *Store) Collect(ctx context.Context, pollSecret, idempotencyKey string) 
 func (s *Store) Watch(_ context.Context, pollSecret string) (hints <-chan struct{}, stop func()) {
 	id, _ := secret.FlowID(pollSecret)
 	return s.hub.Watch(id)
-}
-
-func (s *Store) report(err error) {
-	if s.onError != nil && *s.onError != nil {
-		(*s.onError)(fmt.Errorf("pgstore: %w", err))
-	}
 }

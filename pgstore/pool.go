@@ -4,6 +4,7 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"sync"
 
 	"github.com/jackc/pgx/v5"
 	"github.com/jackc/pgx/v5/pgconn"
@@ -62,16 +63,46 @@ func (p peer) canHear(writer peer) error {
 	return nil
 }
 
+// A database is the way to one table, and the work on it in the background.
+type database struct {
+	pool *pgxpool.Pool
+	config
+	// mode is the pool's own, unless that prepares statements behind a pooler.
+	mode pgx.QueryExecMode
+
+	stop       context.CancelFunc
+	background sync.WaitGroup
+}
+
+// checkPool refuses a pool that cannot write, and otherwise fits the way of
+// sending statements to what it reaches.
+func (d *database) checkPool(ctx context.Context) (peer, error) {
+	if d.pool == nil {
+		return peer{}, errors.New("the pool is nil")
+	}
+	writer, err := identifyPool(ctx, d.pool)
+	if err != nil {
+		return peer{}, err
+	}
+	d.mode = d.pool.Config().ConnConfig.DefaultQueryExecMode
+	if writer.pooler && d.mode != pgx.QueryExecModeSimpleProtocol {
+		d.mode = pgx.QueryExecModeExec // leaves nothing prepared on a server connection
+	}
+	return writer, nil
+}
+
+func (d *database) report(err error) {
+	if d.onError != nil && *d.onError != nil {
+		(*d.onError)(fmt.Errorf("pgstore: %w", err))
+	}
+}
+
 // checkPools refuses pools with which the store cannot work, and otherwise fits
-// its statements and its way of listening to what they reach.
+// its way of listening to what they reach.
 func (s *Store) checkPools(ctx context.Context) (listenFunc, error) {
-	writer, err := identifyPool(ctx, s.pool)
+	writer, err := s.checkPool(ctx)
 	if err != nil {
 		return nil, err
-	}
-	s.mode = s.pool.Config().ConnConfig.DefaultQueryExecMode
-	if writer.pooler && s.mode != pgx.QueryExecModeSimpleProtocol {
-		s.mode = pgx.QueryExecModeExec // leaves nothing prepared on a server connection
 	}
 	if s.listenPool == nil {
 		if writer.pooler {
@@ -102,9 +133,9 @@ func borrow(ctx context.Context, pool *pgxpool.Pool, use func(*pgx.Conn) error) 
 	})
 }
 
-func (s *Store) exec(ctx context.Context, sql string, args ...any) (rows int64, err error) {
-	err = borrow(ctx, s.pool, func(conn *pgx.Conn) error {
-		tag, err := conn.Exec(ctx, sql, append([]any{s.mode}, args...)...)
+func (d *database) exec(ctx context.Context, sql string, args ...any) (rows int64, err error) {
+	err = borrow(ctx, d.pool, func(conn *pgx.Conn) error {
+		tag, err := conn.Exec(ctx, sql, append([]any{d.mode}, args...)...)
 		rows = tag.RowsAffected()
 		return err
 	})
@@ -112,9 +143,9 @@ func (s *Store) exec(ctx context.Context, sql string, args ...any) (rows int64, 
 }
 
 // scan reads the one row of a statement.
-func (s *Store) scan(ctx context.Context, sql string, args []any, into ...any) error {
-	return borrow(ctx, s.pool, func(conn *pgx.Conn) error {
-		return conn.QueryRow(ctx, sql, append([]any{s.mode}, args...)...).Scan(into...)
+func (d *database) scan(ctx context.Context, sql string, args []any, into ...any) error {
+	return borrow(ctx, d.pool, func(conn *pgx.Conn) error {
+		return conn.QueryRow(ctx, sql, append([]any{d.mode}, args...)...).Scan(into...)
 	})
 }
 

@@ -13,10 +13,10 @@ const (
 	maxSweepBatches = 500
 )
 
-// sweep deletes expired rows until ctx ends. It only frees space: every
-// statement checks expiry itself.
-func (s *Store) sweep(ctx context.Context) {
-	ticker := time.NewTicker(min(max(s.lifetime, time.Second), time.Minute))
+// sweep deletes expired rows until ctx ends. It only frees space. The statement
+// takes the size of a batch.
+func (d *database) sweep(ctx context.Context, what, sql string) {
+	ticker := time.NewTicker(min(max(d.lifetime, time.Second), time.Minute))
 	defer ticker.Stop()
 	for {
 		select {
@@ -25,9 +25,9 @@ func (s *Store) sweep(ctx context.Context) {
 		case <-ticker.C:
 		}
 		for range maxSweepBatches {
-			deleted, err := s.sweepOnce(ctx)
+			deleted, err := d.sweepOnce(ctx, sql)
 			if err != nil && ctx.Err() == nil {
-				s.report(fmt.Errorf("sweeping expired flows: %w", err))
+				d.report(fmt.Errorf("sweeping expired %s: %w", what, err))
 			}
 			if deleted < sweepBatch {
 				break
@@ -36,8 +36,8 @@ func (s *Store) sweep(ctx context.Context) {
 	}
 }
 
-func (s *Store) sweepOnce(ctx context.Context) (deleted int64, err error) {
+func (d *database) sweepOnce(ctx context.Context, sql string) (deleted int64, err error) {
 	ctx, cancel := context.WithTimeout(ctx, record.Timeout)
 	defer cancel()
-	return s.exec(ctx, s.sql.sweep, sweepBatch)
+	return d.exec(ctx, sql, sweepBatch)
 }

@@ -25,20 +25,21 @@ type ring interface{ GetShardClients() []*redis.Client }
 
 var _ ring = (*redis.Ring)(nil)
 
-// checkClient refuses a client with which the store cannot work.
-func (s *Store) checkClient() error {
-	if v := reflect.ValueOf(s.client); !v.IsValid() || v.Kind() == reflect.Pointer && v.IsNil() {
+// checkClient refuses a client with which a store or a ledger cannot work. The
+// probe, on the given key, is started by run and may outlast the call.
+func checkClient(client redis.UniversalClient, key string, run func(probe func())) error {
+	if v := reflect.ValueOf(client); !v.IsValid() || v.Kind() == reflect.Pointer && v.IsNil() {
 		return errors.New("the client is nil")
 	}
-	if _, ok := s.client.(ring); ok {
-		return errors.New("a redis.Ring cannot work, as its shards do not share a subscription; use a single-node, failover or cluster client")
+	if _, ok := client.(ring); ok {
+		return errors.New("a redis.Ring cannot work, as its shards do not share a subscription and its keys move between them; use a single-node, failover or cluster client")
 	}
 
 	ctx, cancel := context.WithTimeout(context.Background(), probeTimeout)
 	defer cancel()
 	answer := make(chan string, 1)
-	s.background.Go(func() { // a client without ContextTimeoutEnabled outlasts ctx
-		refusal, _ := probeScript.Run(ctx, s.client, []string{s.key("probe")}).Text() // an outage is no reason to refuse
+	run(func() { // a client without ContextTimeoutEnabled outlasts ctx
+		refusal, _ := probeScript.Run(ctx, client, []string{key}).Text() // an outage is no reason to refuse
 		answer <- refusal
 	})
 	select {

@@ -1,5 +1,5 @@
-// Package redisstore keeps a third party's flows in Redis, for any number of
-// replicas. It works with a single node, Sentinel and Cluster.
+// Package redisstore keeps a third party's flows, and a gate's ledger, in Redis, for
+// any number of replicas. It works with a single node, Sentinel and Cluster.
 //
 // Each flow is one hash that Redis expires by itself, and each step is one
 // script on that key. The format, and what survives a crash or a failover, are
@@ -34,7 +34,7 @@ type Store struct {
 
 var _ tp.NoteStore = (*Store)(nil)
 
-// An Option configures a [Store].
+// An Option configures a [Store] or a [Ledger]. Both may be given the same ones.
 type Option func(*config)
 
 type config struct {
@@ -48,8 +48,8 @@ func WithLifetime(lifetime time.Duration) Option {
 	return func(c *config) { c.lifetime = lifetime }
 }
 
-// WithKeyPrefix sets what the store's keys and its channel begin with. The
-// default is "tp:".
+// WithKeyPrefix sets what keys, and the store's channel, begin with. The default
+// is "tp:". On a Cluster, keep {...} out of it, or all keys land on one shard.
 func WithKeyPrefix(prefix string) Option {
 	return func(c *config) { c.prefix = prefix }
 }
@@ -62,6 +62,14 @@ func WithErrorHandler(handle func(error)) Option {
 	return func(c *config) { c.onError = &handle }
 }
 
+func newConfig(opts []Option) config {
+	c := config{lifetime: secret.DefaultLifetime, prefix: "tp:"}
+	for _, opt := range opts {
+		opt(&c)
+	}
+	return c
+}
+
 // New returns a store that uses the client, and holds one pub/sub connection
 // until it is closed. Redis need not be up yet. On a server with no user page,
 // m may be nil.
@@ -71,15 +79,13 @@ func WithErrorHandler(handle func(error)) Option {
 //
 // Keep the client's ReadTimeout finite, as it is by default, and set its
 // ContextTimeoutEnabled: otherwise go-redis waits past a context's deadline.
+// Each step gives up after 10 seconds.
 func New(m tp.UserSecretMunger, client redis.UniversalClient, opts ...Option) (*Store, error) {
-	s := &Store{UserSecretMunger: m, client: client, config: config{lifetime: secret.DefaultLifetime, prefix: "tp:"}}
-	for _, opt := range opts {
-		opt(&s.config)
-	}
+	s := &Store{UserSecretMunger: m, client: client, config: newConfig(opts)}
 	if s.lifetime < time.Millisecond {
 		return nil, fmt.Errorf("redisstore: the lifetime must be at least 1ms, and is %v", s.lifetime)
 	}
-	if err := s.checkClient(); err != nil {
+	if err := checkClient(client, s.key("probe"), s.background.Go); err != nil {
 		return nil, fmt.Errorf("redisstore: %w", err)
 	}
 	ctx, stop := context.WithCancel(context.Background())

@@ -1,0 +1,89 @@
+package pgstore
+
+import (
+	"context"
+	"fmt"
+	"time"
+
+	"github.com/jackc/pgx/v5/pgxpool"
+
+	"github.com/macfly-go/tp/internal/store/ledger"
+	"github.com/macfly-go/tp/internal/store/record"
+)
+
+const ledgerSuffix = "_ledger"
+
+var ledgerSchema = schema{"tp ledger, schema 1", "LedgerSchema", `
+    id         text COLLATE "C" PRIMARY KEY,
+    expires_at timestamptz NOT NULL
+`}
+
+// A Ledger remembers in PostgreSQL which of a gate's approvals are spent.
+type Ledger struct {
+	database
+	spend string
+}
+
+// NewLedger returns a ledger that uses the pool, after creating its table if there
+// is none. That is "tp_flows_ledger" unless [WithTable] says otherwise. Until it is
+// closed, the ledger deletes expired rows, and tells [WithErrorHandler] if it cannot.
+// No option shortens what it remembers. The context applies to NewLedger alone.
+//
+// As [New] does, it works through a pooler, and refuses a read-only database.
+func NewLedger(ctx context.Context, pool *pgxpool.Pool, options ...Option) (*Ledger, error) {
+	c, err := newConfig(options, ledgerSuffix)
+	if err != nil {
+		return nil, err
+	}
+	table := quote(c.table)
+	l := &Ledger{
+		database: database{pool: pool, config: c},
+		spend:    `INSERT INTO ` + table + ` (id, expires_at) VALUES ($1, now() + make_interval(secs => $2)) ON CONFLICT (id) DO NOTHING`,
+	}
+	if _, err := l.checkPool(ctx); err != nil {
+		return nil, fmt.Errorf("pgstore: %w", err)
+	}
+	if err := l.ensureSchema(ctx, ledgerSchema); err != nil {
+		return nil, fmt.Errorf("pgstore: table %q: %w", c.table, err)
+	}
+	running, stop := context.WithCancel(context.Background())
+	l.stop = stop
+	l.background.Go(func() {
+		l.sweep(running, "approvals", `DELETE FROM `+table+` WHERE id = ANY(ARRAY(
+			SELECT id FROM `+table+` WHERE expires_at <= now() ORDER BY expires_at LIMIT $1 FOR UPDATE SKIP LOCKED))`)
+	})
+	return l, nil
+}
+
+// LedgerSchema is [Schema] for the table of [NewLedger].
+func LedgerSchema(options ...Option) (string, error) {
+	c, err := newConfig(options, ledgerSuffix)
+	if err != nil {
+		return "", err
+	}
+	return ledgerSchema.sql(c.table), nil
+}
+
+// Spend reports whether this is the first use of id, and remembers it until the
+// given time, which must be yet to come. After an error, id may be spent.
+func (l *Ledger) Spend(ctx context.Context, id string, until time.Time) (first bool, err error) {
+	left, err := ledger.Remaining(until)
+	if err != nil {
+		return false, err
+	}
+	ctx, cancel := context.WithTimeout(ctx, record.Timeout)
+	defer cancel()
+	// pgx sends no statement twice, so a row that is there is another call's.
+	inserted, err := l.exec(ctx, l.spend, id, left.Seconds())
+	if err != nil {
+		return false, failure(err)
+	}
+	return inserted == 1, nil
+}
+
+// Close ends the ledger's goroutine. It leaves the pool open.
+func (l *Ledger) Close() error {
+	l.stop()
+	l.background.Wait()
+	return nil
+}
