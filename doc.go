@@ -27,7 +27,8 @@
 //
 // # People
 //
-// Three packages build on this one. Package caveats says in a ticket who may use a
+// Other packages build on this one. Package caveats says in a ticket who may use a
 // token and who must agree. Package approval is the page where they do so, and
-// package login signs them in to it through OpenID Connect.
+// packages login and passkey sign them in to it. Package gate holds one dangerous
+// request until it is approved there, and then runs it once.
 package tp

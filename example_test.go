@@ -7,6 +7,7 @@ import (
 	"fmt"
 	"log"
 	"net/http"
+	"net/http/cookiejar"
 	"net/http/httptest"
 	"time"
 
@@ -19,9 +20,9 @@ import (
 
 const api = "https://api.example.com"
 
-func validFor(d time.Duration) *macaroon.ValidityWindow {
+func oneHour() *macaroon.ValidityWindow {
 	now := time.Now() // starting a minute early allows for other machines' clocks
-	return &macaroon.ValidityWindow{NotBefore: now.Add(-time.Minute).Unix(), NotAfter: now.Add(d).Unix()}
+	return &macaroon.ValidityWindow{NotBefore: now.Add(-time.Minute).Unix(), NotAfter: now.Add(time.Hour).Unix()}
 }
 
 func check(err error) {
@@ -50,7 +51,7 @@ func Example_immediate() {
 			third.RespondError(w, r, http.StatusForbidden, err.Error())
 			return
 		}
-		third.RespondDischarge(w, r, validFor(time.Hour))
+		third.RespondDischarge(w, r, oneHour())
 	}), nil)
 	token, stop := serve(third, handler)
 	defer stop()
@@ -81,7 +82,7 @@ func Example_poll() {
 	}), nil))
 	defer stop()
 	go func() {
-		check(third.DischargePoll(ctx, <-approverInbox, validFor(time.Hour)))
+		check(third.DischargePoll(ctx, <-approverInbox, oneHour()))
 		check(third.AbortPoll(ctx, <-approverInbox, "once is enough"))
 	}()
 
@@ -113,7 +114,7 @@ func Example_userInteractive() {
 		}
 		userSecret, err := store.UserSecretFromRequest(r)
 		check(err)
-		check(third.DischargeUserInteractive(r.Context(), userSecret, validFor(time.Hour)))
+		check(third.DischargeUserInteractive(r.Context(), userSecret, oneHour()))
 	}
 	token, stop := serve(third, third.Handler(http.HandlerFunc(onInit), http.HandlerFunc(onVisit)))
 	defer stop()
@@ -146,6 +147,57 @@ func ExampleClient_FetchDischargeTokens() {
 
 	fmt.Println(client.NeedsDischarge(header))
 	// Output: false <nil>
+}
+
+func ExampleWithReviewURLCallback() {
+	third := tptest.NewServer(tptest.Approves) // at once, so it gives no link
+	defer third.Close()
+	ctx, token := context.Background(), third.Token(api)
+
+	client := tp.NewClient(api, tp.WithReviewURLCallback(func(_ context.Context, url string) {
+		fmt.Println("Reviewers can answer at", url)
+	}))
+	ctx = tp.ContextWithReason(ctx, "Release 1.4")
+	header, err := client.FetchDischargeTokens(ctx, token)
+	check(err)
+
+	fmt.Println(client.NeedsDischarge(header))
+	// Output: false <nil>
+}
+
+func ExampleReasonFromRequest() {
+	store, err := tp.NewMemoryStore(nil, 1000)
+	check(err)
+	third := &tp.TP{Key: macaroon.NewEncryptionKey(), Store: store}
+	askApprover := func(pollSecret, reason string) {
+		fmt.Println("asked for:", reason)
+		check(third.DischargePoll(context.Background(), pollSecret, oneHour()))
+	}
+	token, stop := serve(third, third.Handler(http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
+		if err := tp.ClearCaveats(r, new(caveats.Person)); err != nil {
+			third.RespondError(w, r, http.StatusForbidden, err.Error())
+		} else if pollSecret := third.RespondPoll(w, r); pollSecret != "" {
+			askApprover(pollSecret, tp.ReasonFromRequest(r))
+		}
+	}), nil))
+	defer stop()
+
+	_, err = tp.NewClient(api).FetchDischargeTokens(tp.ContextWithReason(context.Background(), "Release 1.4"), token)
+	check(err)
+	// Output: asked for: Release 1.4
+}
+
+func ExampleWithHTTP() {
+	third := tptest.NewServer(tptest.Approves)
+	defer third.Close()
+
+	jar, err := cookiejar.New(nil)
+	check(err)
+	client := tp.NewClient(api, tp.WithHTTP(&http.Client{Jar: jar}))
+
+	_, err = client.FetchDischargeTokens(context.Background(), third.Token(api))
+	fmt.Println(err)
+	// Output: <nil>
 }
 
 func ExampleWithAllowedThirdParties() {
@@ -211,8 +263,9 @@ func ExampleTransport() {
 	server := httptest.NewServer(guard(http.HandlerFunc(func(http.ResponseWriter, *http.Request) {})))
 	defer server.Close()
 	first.Location = server.URL
+	client, token := tp.NewClient(server.URL), third.Token(server.URL)
 
-	source, err := tp.NewClient(server.URL).TokenSource(third.Token(server.URL))
+	source, err := client.TokenSource(token)
 	check(err)
 	httpClient := &http.Client{Transport: &tp.Transport{Source: source}}
 	resp, err := httpClient.Get(server.URL)

@@ -45,3 +45,19 @@ func ExampleWithListenPool() {
 	}
 	log.Println(store.Close())
 }
+
+func ExampleNewLedger() {
+	ctx := context.Background()
+	pool, err := pgxpool.New(ctx, os.Getenv("DATABASE_URL"))
+	if err != nil {
+		log.Fatal(err)
+	}
+	ledger, err := pgstore.NewLedger(ctx, pool) // for the Ledger of each replica's gate
+	if err != nil {
+		log.Fatal(err)
+	}
+
+	// After the server has shut down:
+	log.Println(ledger.Close())
+	pool.Close()
+}

@@ -33,3 +33,12 @@ func ExampleWithErrorHandler() {
 	}
 	log.Println(store.Close(), client.Close())
 }
+
+func ExampleNewLedger() {
+	client := redis.NewClient(&redis.Options{Addr: "127.0.0.1:6379", ContextTimeoutEnabled: true})
+	ledger, err := redisstore.NewLedger(client)
+	if err != nil {
+		log.Fatal(err)
+	}
+	_ = ledger // for the Ledger of each replica's gate
+}

@@ -14,6 +14,7 @@ import (
 	"github.com/superfly/macaroon/bundle"
 
 	"github.com/macfly-go/tp"
+	"github.com/macfly-go/tp/caveats"
 )
 
 // A Behavior is how a [Server] answers each request for a discharge.
@@ -35,6 +36,10 @@ const (
 // A Server is a third party on a loopback address. It also stands in for a first
 // party's signing key, to make and verify tokens. Set its fields before the first
 // request.
+//
+// It can be a gate's third party, with URL and TP.Key. It then stands in for whoever
+// the gate's conditions say must approve, under the ID "tptest". It does not check that
+// anybody real could.
 type Server struct {
 	// URL is its location.
 	URL string
@@ -54,7 +59,12 @@ type Server struct {
 	behavior   Behavior
 	http       *httptest.Server
 	signingKey macaroon.SigningKey
-	waiting    chan string // poll secrets
+	waiting    chan waitingFlow
+}
+
+type waitingFlow struct {
+	pollSecret string
+	vouched    *caveats.Vouched // for a gate's ticket
 }
 
 type clock struct{}
@@ -71,7 +81,7 @@ func NewServer(behavior Behavior) *Server {
 		Access:     clock{},
 		behavior:   behavior,
 		signingKey: macaroon.NewSigningKey(),
-		waiting:    make(chan string, maxFlows),
+		waiting:    make(chan waitingFlow, maxFlows),
 	}
 	s.http = httptest.NewUnstartedServer(s.TP.Handler(http.HandlerFunc(s.serveInit), http.HandlerFunc(s.servePage)))
 	s.URL = "http://" + s.http.Listener.Addr().String()
@@ -107,31 +117,31 @@ func (s *Server) Verifier() bundle.Verifier {
 // ApproveNext approves the flow that has waited longest at a server that [Waits],
 // adding the caveats to its discharge. If there is none, it waits for one.
 func (s *Server) ApproveNext(ctx context.Context, caveats ...macaroon.Caveat) error {
-	pollSecret, err := s.next(ctx)
+	flow, err := s.next(ctx)
 	if err != nil {
 		return err
 	}
-	return s.TP.DischargePoll(ctx, pollSecret, append([]macaroon.Caveat{s.validity()}, caveats...)...)
+	return s.TP.DischargePoll(ctx, flow.pollSecret, s.grant(flow.vouched, caveats...)...)
 }
 
 // RefuseNext is like [Server.ApproveNext], but refuses with the message.
 func (s *Server) RefuseNext(ctx context.Context, message string) error {
-	pollSecret, err := s.next(ctx)
+	flow, err := s.next(ctx)
 	if err != nil {
 		return err
 	}
-	return s.TP.AbortPoll(ctx, pollSecret, message)
+	return s.TP.AbortPoll(ctx, flow.pollSecret, message)
 }
 
-func (s *Server) next(ctx context.Context) (pollSecret string, err error) {
+func (s *Server) next(ctx context.Context) (flow waitingFlow, err error) {
 	if s.behavior != Waits {
-		return "", fmt.Errorf("tptest: %s was not started with Waits", s.URL)
+		return flow, fmt.Errorf("tptest: %s was not started with Waits", s.URL)
 	}
 	select {
-	case pollSecret = <-s.waiting:
-		return pollSecret, nil
+	case flow = <-s.waiting:
+		return flow, nil
 	case <-ctx.Done():
-		return "", fmt.Errorf("tptest: no flow is waiting: %w", ctx.Err())
+		return flow, fmt.Errorf("tptest: no flow is waiting: %w", ctx.Err())
 	}
 }
 
@@ -153,16 +163,17 @@ func (s *Server) Visit(ctx context.Context, userURL string) error {
 }
 
 func (s *Server) serveInit(w http.ResponseWriter, r *http.Request) {
-	if err := tp.ClearCaveats(r, s.Access); err != nil {
+	vouched, err := s.judge(r)
+	if err != nil {
 		s.TP.RespondError(w, r, http.StatusForbidden, err.Error())
 		return
 	}
 	switch s.behavior {
 	case Approves:
-		s.TP.RespondDischarge(w, r, s.validity())
+		s.TP.RespondDischarge(w, r, s.grant(vouched)...)
 	case Waits:
 		if pollSecret := s.TP.RespondPoll(w, r); pollSecret != "" {
-			s.waiting <- pollSecret
+			s.waiting <- waitingFlow{pollSecret, vouched}
 		}
 	case AsksForVisit:
 		s.TP.RespondUserInteractive(w, r)
@@ -174,7 +185,8 @@ func (s *Server) serveInit(w http.ResponseWriter, r *http.Request) {
 func (s *Server) servePage(w http.ResponseWriter, r *http.Request) {
 	userSecret, err := s.TP.Store.UserSecretFromRequest(r)
 	if err == nil {
-		err = s.TP.DischargeUserInteractive(r.Context(), userSecret, s.validity())
+		vouched, _ := s.judge(r) // as at init
+		err = s.TP.DischargeUserInteractive(r.Context(), userSecret, s.grant(vouched)...)
 	}
 	if err != nil {
 		s.TP.RespondError(w, r, http.StatusConflict, err.Error())
@@ -183,6 +195,15 @@ func (s *Server) servePage(w http.ResponseWriter, r *http.Request) {
 	} else {
 		_, _ = fmt.Fprintln(w, "Approved.")
 	}
+}
+
+// grant returns a discharge's caveats. A gate goes by the first Vouched, so a test's own comes first.
+func (s *Server) grant(vouched *caveats.Vouched, more ...macaroon.Caveat) []macaroon.Caveat {
+	all := append([]macaroon.Caveat{s.validity()}, more...)
+	if vouched != nil {
+		all = append(all, vouched)
+	}
+	return all
 }
 
 func (s *Server) validity() *macaroon.ValidityWindow {
