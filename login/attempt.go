@@ -19,20 +19,33 @@ const (
 	attemptCookieLifetime = time.Hour
 	// With a session, this stays within the 8 KB that proxies allow a header.
 	maxAttemptsSize = 3800
+
+	// A confirmation is an attempt with a Subject. It has a version of its own, since a
+	// replica that knew only version 1 would take it for a sign-in as any account.
+	confirmationVersion = 2
 )
 
 // An attempt is the stored form of a sign-in under way. Each has its own cookie,
 // so that tabs do not overwrite one another.
 type attempt struct {
 	Version  int    `json:"v"`
-	Started  int64  `json:"t"` // Unix milliseconds
-	Verifier string `json:"k"` // PKCE's
-	Page     string `json:"p"` // without its origin
+	Started  int64  `json:"t"`           // Unix milliseconds
+	Verifier string `json:"k"`           // PKCE's
+	Page     string `json:"p"`           // without its origin
+	Subject  string `json:"s,omitempty"` // who must sign in afresh
 }
 
 func newAttempt(page string) attempt {
-	return attempt{cookieVersion, time.Now().UnixMilli(), oauth2.GenerateVerifier(), page}
+	return attempt{Version: cookieVersion, Started: time.Now().UnixMilli(), Verifier: oauth2.GenerateVerifier(), Page: page}
 }
+
+func newConfirmation(page, subject string) attempt {
+	a := newAttempt(page)
+	a.Version, a.Subject = confirmationVersion, subject
+	return a
+}
+
+func (a attempt) confirms() bool { return a.Version == confirmationVersion }
 
 func (a attempt) expired() bool { return time.Since(time.UnixMilli(a.Started)) >= attemptLifetime }
 
@@ -58,7 +71,7 @@ func (c *cookies) begin(w http.ResponseWriter, r *http.Request, a attempt) *prob
 		return linkTooLong
 	}
 	c.trim(w, c.held(r), room)
-	c.set(w, name, value, attemptCookieLifetime)
+	c.Set(w, name, value, attemptCookieLifetime)
 	return nil
 }
 
@@ -66,7 +79,7 @@ func (c *cookies) begin(w http.ResponseWriter, r *http.Request, a attempt) *prob
 func (c *cookies) trim(w http.ResponseWriter, held []heldAttempt, room int) {
 	for _, h := range held {
 		if room -= cookieSize(h.cookie.Name, h.cookie.Value); room < 0 {
-			c.remove(w, h.cookie.Name)
+			c.Remove(w, h.cookie.Name)
 		}
 	}
 }
@@ -77,7 +90,7 @@ func (c *cookies) take(w http.ResponseWriter, r *http.Request, state string) (at
 	held := c.held(r)
 	for i, h := range held {
 		if h.opened && subtle.ConstantTimeCompare([]byte(h.state()), []byte(state)) == 1 {
-			c.remove(w, h.cookie.Name)
+			c.Remove(w, h.cookie.Name)
 			c.trim(w, slices.Delete(held, i, i+1), maxAttemptsSize)
 			return h.attempt, true
 		}
@@ -96,7 +109,7 @@ func (c *cookies) held(r *http.Request) (all []heldAttempt) {
 	for _, cookie := range slices.Backward(r.Cookies()) { // browsers send the oldest first
 		if strings.HasPrefix(cookie.Name, c.attemptPrefix) {
 			h := heldAttempt{cookie: cookie}
-			h.opened = c.attempts.Open(cookie.Value, &h.attempt) == nil && h.Version == cookieVersion
+			h.opened = c.attempts.Open(cookie.Value, &h.attempt) == nil && (h.Version == cookieVersion || h.confirms())
 			all = append(all, h)
 		}
 	}

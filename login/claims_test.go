@@ -7,6 +7,7 @@ import (
 	"strings"
 	"testing"
 
+	"github.com/macfly-go/tp/caveats"
 	"github.com/macfly-go/tp/internal/test/testidp"
 	. "github.com/macfly-go/tp/internal/test/testkit"
 )
@@ -54,6 +55,7 @@ func TestAddressCountsOnlyIfVerified(t *testing.T) {
 					want = []string{requester, requester}
 				}
 				Equal(s, "address and name", []string{s.says(c.idToken, c.userInfo).person().Email, s.visitor().Name}, want)
+				Equal(s, "the note says why not", strings.Contains(s.visitor().Note, "did not mark it as verified (email_verified)"), !counts)
 			})
 		}
 	}
@@ -79,7 +81,8 @@ func TestRequiredClaims(t *testing.T) {
 		Equal(s, "ID", s.says(good, nil).person().ID, "subject")
 	})
 	for _, bad := range []object{
-		{"hd": nil}, {"hd": ""}, {"hd": "Example.com"}, {"hd": "example.com.evil.example"}, {"hd": []string{"example.com"}},
+		{"hd": nil}, {"hd": ""}, {"hd": "Example.com"}, {"hd": "example.com.evil.example"}, {"hd": []string{"example.org"}},
+		{"hd": []string{}}, {"hd": [][]string{{"example.com"}}}, {"hd": object{"example.com": true}},
 		{"xms_edov": false}, {"level": 20},
 	} {
 		run(t, fmt.Sprint(bad), func(s *scene) {
@@ -93,6 +96,73 @@ func TestRequiredClaims(t *testing.T) {
 			Equal(s, "the prompt of another try", param(s.get(r.link("again")).next(), "prompt"), "login")
 		})
 	}
+}
+
+func TestClaimsWithSeveralValues(t *testing.T) {
+	for name, c := range map[string]struct {
+		hd, amr any
+		lacks   string
+	}{
+		"the first":       {"example.com", "mfa", ""},
+		"the second":      {"example.org", []string{"pwd", "mfa"}, ""},
+		"in a list":       {[]any{1, nil, "example.org"}, "mfa", ""},
+		"neither":         {"example.net", "mfa", `"hd"`},
+		"absent":          {nil, "mfa", `"hd"`},
+		"not in the list": {"example.com", []string{"pwd"}, `"amr"`},
+	} {
+		run(t, name, func(s *scene) {
+			s.config.Claims, s.config.AnyClaims = map[string]string{"amr": "mfa"}, map[string][]string{"hd": {"example.com", "example.org"}}
+			if s.says(object{"hd": c.hd, "amr": c.amr}, object{"hd": "example.com"}); c.lacks == "" {
+				Equal(s, "ID", s.person().ID, "subject")
+			} else {
+				s.refused(pageURL, "cannot sign in here", c.lacks)
+			}
+		})
+	}
+}
+
+func TestTrustUnverifiedEmail(t *testing.T) {
+	for name, c := range map[string]struct {
+		idToken, userInfo object
+		want              string
+	}{
+		"false":              {object{"email": requester, "email_verified": false}, nil, requester},
+		"absent":             {object{"email": requester}, nil, requester},
+		"in UserInfo":        {object{"groups": "a"}, object{"email": requester, "email_verified": false}, requester},
+		"control characters": {object{"email": requester + "\u202e"}, nil, ""},
+	} {
+		run(t, name, func(s *scene) {
+			s.config.TrustUnverifiedEmail = true
+			Equal(s, "address", s.says(c.idToken, c.userInfo).person().Email, c.want)
+			Equal(s, "the note says why not", strings.Contains(s.visitor().Note, "none that can be used"), c.want == "")
+		})
+	}
+}
+
+func TestVerifiedClaim(t *testing.T) {
+	for value, want := range map[any]string{true: requester, "true": requester, "1": requester, 1: requester, false: "", "0": "", 2: "", nil: ""} {
+		run(t, fmt.Sprintf("%#v", value), func(s *scene) {
+			s.config.VerifiedClaim = "xms_edov"
+			person := s.says(object{"email": requester, "xms_edov": value, "email_verified": want == "", "groups": "a"}, object{"email": requester}).person()
+			Equal(s, "address and groups", append(person.Groups, person.Email), []string{"a", want})
+		})
+	}
+	run(t, "no address", func(s *scene) {
+		s.config.VerifiedClaim = "xms_edov"
+		Equal(s, "person", s.says(object{"groups": "a"}, nil).person(), &caveats.Person{ID: "subject", Groups: []string{"a"}})
+		Has(s, s.visitor().Note, "(xms_edov)")
+	})
+}
+
+func TestNoUserInfo(t *testing.T) {
+	run(t, "", func(s *scene) {
+		f := endpoint(testidp.UserInfoPath, testidp.Answer(401, nil))
+		f.IDToken = drop("groups")
+		s.idp.Misbehave(f)
+		s.start().refused(pageURL, "401", "-no-userinfo")
+		s.config.NoUserInfo = true
+		s.start().arrives(pageURL, requester)
+	})
 }
 
 var overage = object{"_claim_names": object{"groups": "src1"}, "_claim_sources": object{"src1": object{"endpoint": issuer + "/graph"}}}
@@ -116,6 +186,12 @@ func TestGroups(t *testing.T) {
 		"200 names":          {idToken: object{"groups": teams(200)}, want: teams(200)},
 		"omitted, then told": {idToken: overage, userInfo: object{"groups": "a"}, want: list{"a"}},
 		"hasgroups, and has": {idToken: object{"hasgroups": true, "groups": "a"}, want: list{"a"}},
+		"an object's keys":   {idToken: object{"groups": object{"b": object{"1": "example.com"}, "a": true, "c": false, "d": nil}}, want: list{"a", "b"}},
+		"a path":             {idToken: object{"realm_access": object{"roles": list{"a"}}}, claim: "realm_access.roles", want: list{"a"}},
+		"a path in UserInfo": {idToken: object{"x": object{}}, userInfo: object{"x": object{"y": "a"}}, claim: "x.y", want: list{"a"}},
+		"dots on a path":     {idToken: object{"x": object{"tp.example.com": object{"roles": "a"}}}, claim: "x.tp.example.com.roles", want: list{"a"}},
+		"a name, not a path": {idToken: object{"x.y": "a", "x": object{"y": "b"}}, claim: "x.y", want: list{"a"}},
+		"a path to nowhere":  {idToken: object{"x": list{"y"}, "y": "a"}, claim: "x.y"},
 		"omitted, not asked": {idToken: object{"hasgroups": true}, claim: "roles"},
 	} {
 		run(t, name, func(s *scene) {
@@ -132,8 +208,8 @@ func TestGroups(t *testing.T) {
 		"overage":             {overage, nil, "left them out"},
 		"overage in UserInfo": {nil, overage, "left them out"},
 		"hasgroups":           {object{"hasgroups": true}, nil, "left them out"},
-		"numbers":             {object{"groups": []any{"a", 1}}, nil, "neither a string nor"},
-		"an object":           {object{"groups": object{"a": true}}, nil, "neither a string nor"},
+		"numbers":             {object{"groups": []any{"a", 1}}, nil, "is not a string, a list"},
+		"a boolean":           {object{"groups": true}, nil, "is not a string, a list"},
 	} {
 		run(t, name, func(s *scene) { s.says(c.idToken, c.userInfo).refused(pageURL, c.want) })
 	}

@@ -36,18 +36,30 @@ func (c Config) check() (*url.URL, error) {
 			return nil, fieldError("Scopes", fmt.Errorf("%q is not one scope", scope))
 		}
 	}
-	if slices.Contains(c.Groups, "") {
-		return nil, fieldError("Groups", errors.New("a name is empty"))
-	}
-	for name, value := range c.Claims {
-		if name == "" || value == "" {
-			return nil, fieldError("Claims", fmt.Errorf("%q=%q needs both a name and a value", name, value))
-		}
-	}
 	if c.Lifetime < 0 {
 		return nil, fieldError("Lifetime", errors.New("it is negative"))
 	}
-	return self, nil
+	return self, c.checkRules()
+}
+
+func (c Config) checkRules() error {
+	if slices.Contains(c.Groups, "") {
+		return fieldError("Groups", errors.New("a name is empty"))
+	}
+	for name, value := range c.Claims {
+		if name == "" || value == "" {
+			return fieldError("Claims", fmt.Errorf("%q=%q needs both a name and a value", name, value))
+		}
+	}
+	for name, values := range c.AnyClaims {
+		if name == "" || len(values) == 0 || slices.Contains(values, "") {
+			return fieldError("AnyClaims", fmt.Errorf("%q=%q needs a name and values, none of them empty", name, values))
+		}
+	}
+	if c.VerifiedClaim != "" && (c.TrustEmail || c.TrustUnverifiedEmail) {
+		return fieldError("VerifiedClaim", errors.New("Config.TrustEmail or Config.TrustUnverifiedEmail would believe an address without it; leave those out"))
+	}
+	return nil
 }
 
 func checkCredential(text string) error {

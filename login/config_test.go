@@ -51,6 +51,10 @@ func TestBadConfig(t *testing.T) {
 		`Scopes: "a b" is not one scope`:     func(c config) { c.Scopes = []string{"a b"} },
 		"Groups: a name is empty":            func(c config) { c.Groups = []string{""} },
 		`Claims: "hd"="" needs`:              func(c config) { c.Claims = map[string]string{"hd": ""} },
+		`AnyClaims: "hd"=[] needs`:           func(c config) { c.AnyClaims = map[string][]string{"hd": nil} },
+		`AnyClaims: "hd"=["a" ""] needs`:     func(c config) { c.AnyClaims = map[string][]string{"hd": {"a", ""}} },
+		"VerifiedClaim: Config.TrustEmail":   func(c config) { c.VerifiedClaim, c.TrustEmail = "xms_edov", true },
+		"TrustUnverifiedEmail would":         func(c config) { c.VerifiedClaim, c.TrustUnverifiedEmail = "xms_edov", true },
 		"Lifetime: it is negative":           func(c config) { c.Lifetime = -time.Hour },
 	} {
 		run(t, want, func(s *scene) {
@@ -60,6 +64,8 @@ func TestBadConfig(t *testing.T) {
 	}
 }
 
+const algorithms = "id_token_signing_alg_values_supported"
+
 func TestBadDiscovery(t *testing.T) {
 	answer := func(status int, body string) faults {
 		return endpoint(testidp.DiscoveryPath, func(w http.ResponseWriter, _ *http.Request) {
@@ -68,16 +74,17 @@ func TestBadDiscovery(t *testing.T) {
 		})
 	}
 	for want, f := range map[string]faults{
-		"503 Service Unavailable":                answer(503, strings.Repeat("<p>down\n", 1000)),
-		"gave no OpenID Connect discovery":       answer(200, "<html>"),
-		"too large":                              answer(200, strings.Repeat(" ", 2<<20)),
-		timedOut:                                 endpoint(testidp.DiscoveryPath, hang),
-		"302 Found":                              endpoint(testidp.DiscoveryPath, http.RedirectHandler(testidp.DiscoveryPath, http.StatusFound).ServeHTTP),
-		`"https://x/{tenantid}"`:                 {Discovery: set("issuer", "https://x/{tenantid}")},
-		"authorization_endpoint: not an":         {Discovery: set("authorization_endpoint", "javascript:alert(1)")},
-		"token_endpoint: it must be https":       {Discovery: set("token_endpoint", "http://id.example.net/token")},
-		"userinfo_endpoint: it must be https":    {Discovery: set("userinfo_endpoint", "http://id.example.net/userinfo")},
-		"the provider's jwks_uri: it is missing": {Discovery: drop("jwks_uri")},
+		"503 Service Unavailable":                 answer(503, strings.Repeat("<p>down\n", 1000)),
+		"gave no OpenID Connect discovery":        answer(200, "<html>"),
+		"too large":                               answer(200, strings.Repeat(" ", 2<<20)),
+		timedOut:                                  endpoint(testidp.DiscoveryPath, hang),
+		"302 Found":                               endpoint(testidp.DiscoveryPath, http.RedirectHandler(testidp.DiscoveryPath, http.StatusFound).ServeHTTP),
+		`"https://x/{tenantid}"`:                  {Discovery: set("issuer", "https://x/{tenantid}")},
+		"authorization_endpoint: not an":          {Discovery: set("authorization_endpoint", "javascript:alert(1)")},
+		"token_endpoint: it must be https":        {Discovery: set("token_endpoint", "http://id.example.net/token")},
+		"userinfo_endpoint: it must be https":     {Discovery: set("userinfo_endpoint", "http://id.example.net/userinfo")},
+		"only with HS256, none; give this client": {Discovery: set(algorithms, []string{"HS256", "none"})},
+		"the provider's jwks_uri: it is missing":  {Discovery: drop("jwks_uri")},
 	} {
 		run(t, want, func(s *scene) {
 			s.idp.Misbehave(f)

@@ -95,6 +95,11 @@ func TestSessionIsBound(t *testing.T) {
 		"Groups":      func(s *scene) { s.config.Groups = []string{"dev"} },
 		"GroupsClaim": func(s *scene) { s.config.GroupsClaim = "roles" },
 		"TrustEmail":  func(s *scene) { s.config.TrustEmail = true },
+
+		"AnyClaims":            func(s *scene) { s.config.AnyClaims = map[string][]string{"hd": {"a", "b"}} },
+		"VerifiedClaim":        func(s *scene) { s.config.VerifiedClaim = "xms_edov" },
+		"TrustUnverifiedEmail": func(s *scene) { s.config.TrustUnverifiedEmail = true },
+		"NoUserInfo":           func(s *scene) { s.config.NoUserInfo = true },
 	} {
 		run(t, name, func(s *scene) {
 			cookie := s.start().session()
@@ -199,7 +204,7 @@ func TestVersion1Opens(t *testing.T) {
 func TestLaterVersionDoesNotOpen(t *testing.T) {
 	owner := fmt.Sprintf("[%q,%q,%q]", issuer, testidp.ClientID, redirectURL)
 	sealed := func(purpose string, o object) string { return Must(Must(seal.New(purpose, cookieKey(1))).Seal(o)) }
-	for version, opens := range map[int]bool{1: true, 2: false} {
+	for version, opens := range map[int]bool{1: true, 3: false} {
 		run(t, fmt.Sprint(version), func(s *scene) {
 			session, now := s.start().session(), time.Now().UnixMilli()
 			session.Value = sealed("login session "+owner+` {"groups_claim":"groups"}`, object{"v": version, "t": now, "x": now + 1, "s": "x"})

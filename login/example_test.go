@@ -50,13 +50,12 @@ func ExampleNew() {
 
 func ExampleConfig_google() {
 	config.Issuer = "https://accounts.google.com"
-	config.Claims = map[string]string{"hd": "example.com"}
+	config.AnyClaims = map[string][]string{"hd": {"example.com", "example.org"}}
 }
 
 func ExampleConfig_entraID() {
 	config.Issuer = "https://login.microsoftonline.com/TENANT-ID/v2.0"
-	config.TrustEmail = true
-	config.Claims = map[string]string{"xms_edov": "true"}
+	config.VerifiedClaim = "xms_edov"
 }
 
 func ExampleConfig_okta() {

@@ -90,6 +90,11 @@ func (i *issuer) signIn(ctx context.Context, a attempt, code string, r rules) (i
 	if err != nil {
 		return identity{}, badIDToken.because(redact(err))
 	}
+	if a.confirms() {
+		if failure := a.confirmedBy(idToken); failure != nil {
+			return identity{}, failure
+		}
+	}
 	if err := r.admit(idToken); err != nil {
 		return identity{}, wrongAccount.because(err)
 	}
@@ -99,7 +104,9 @@ func (i *issuer) signIn(ctx context.Context, a attempt, code string, r rules) (i
 			return identity{}, noUserInfo.because(redact(err))
 		}
 	}
-	return r.identity(idToken, userInfo)
+	who, failure := r.identity(idToken, userInfo)
+	who.signedIn, _ = idToken.time("auth_time")
+	return who, failure
 }
 
 // verify adds the checks that go-oidc leaves to its caller.
@@ -119,7 +126,9 @@ func (i *issuer) verify(ctx context.Context, raw, nonce string) (claims, error) 
 		return nil, errors.New("its nonce is not this sign-in's")
 	case c.text("sub") == "":
 		return nil, errors.New("it has no subject")
-	case (c.has("azp") || len(token.Audience) > 1) && c.text("azp") != i.oauth.ClientID:
+	case !c.has("azp") && len(token.Audience) > 1:
+		return nil, errors.New("it has several audiences, and names no authorized party (azp); have the provider send azp, or this client as the only audience")
+	case c.has("azp") && c.text("azp") != i.oauth.ClientID:
 		return nil, errors.New("its authorized party (azp) is not this client")
 	}
 	return c, nil

@@ -56,8 +56,8 @@ func TestMisbehavingProvider(t *testing.T) {
 		"keys hang":            {endpoint(testidp.KeysPath, hang), timedOut},
 		"another issuer":       {faults{IDToken: set("iss", "https://evil.example")}, "different provider"},
 		"another audience":     {faults{IDToken: set("aud", "another")}, "audience"},
-		"two audiences":        {faults{IDToken: set("aud", []string{"another", testidp.ClientID})}, "azp"},
-		"another party":        {faults{IDToken: set("azp", "another")}, "azp"},
+		"two audiences":        {faults{IDToken: set("aud", []string{"another", testidp.ClientID})}, "several audiences, and names no"},
+		"another party":        {faults{IDToken: set("azp", "another")}, "(azp) is not this client"},
 		"expired":              {faults{IDToken: set("exp", past)}, "expired"},
 		"no expiry":            {faults{IDToken: drop("exp")}, "expired"},
 		"not yet valid":        {faults{IDToken: set("nbf", 2*past)}, "nbf"},
@@ -86,11 +86,18 @@ func TestMisbehavingProvider(t *testing.T) {
 		Has(s, r.text, markup)
 		Lacks(s, r.html, markup, "\u202e", strings.Repeat("long ", 100))
 	})
-	run(t, "a redirect with the secret", func(s *scene) {
-		s.network.Handle("https://evil.example", func(http.ResponseWriter, *http.Request) { s.Error("the redirect was followed") })
-		s.idp.Misbehave(endpoint(testidp.TokenPath, http.RedirectHandler("https://evil.example", http.StatusTemporaryRedirect).ServeHTTP))
-		s.start().refused(pageURL, "307")
-	})
+}
+
+func TestNoRedirectTakesTheSecretElsewhere(t *testing.T) {
+	for name, target := range map[string]string{
+		"another host": "https://evil.example", "another port": issuer + ":8443", "another scheme": "http://id.example.net",
+	} {
+		run(t, name, func(s *scene) {
+			s.network.Handle(target, func(http.ResponseWriter, *http.Request) { s.Error("the redirect was followed") })
+			s.idp.Misbehave(endpoint(testidp.TokenPath, http.RedirectHandler(target, http.StatusTemporaryRedirect).ServeHTTP))
+			s.start().refused(pageURL, "307")
+		})
+	}
 }
 
 func TestProviderThatQuotesSecrets(t *testing.T) {
@@ -128,6 +135,7 @@ func TestProviderThatQuotesSecrets(t *testing.T) {
 func TestProviderWithinTheStandard(t *testing.T) {
 	for name, f := range map[string]faults{
 		"no iss in the answer": {Callback: func(v url.Values) { v.Del("iss") }},
+		"HS256 as well":        {Discovery: set(algorithms, []string{"HS256", "ES256"})},
 		"no UserInfo":          {Discovery: drop("userinfo_endpoint"), IDToken: drop("groups")},
 		"two audiences":        {IDToken: func(o object) { o["aud"], o["azp"] = []string{"project", testidp.ClientID}, testidp.ClientID }},
 	} {

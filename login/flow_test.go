@@ -105,7 +105,7 @@ func TestEndsOnlyOnOurOrigin(t *testing.T) {
 			site + "@evil.example/", "https://user@auth.example.com/", "javascript:alert(1)", "https:evil.example", "/\r\nA: b",
 			redirectURL + "?next=/x", "/a/../login/",
 		} {
-			for _, link := range []string{s.login.LoginURL(page), redirectURL + "?done=" + url.QueryEscape(page)} {
+			for _, link := range []string{s.login.LoginURL(page), s.login.ConfirmURL(page), redirectURL + "?done=" + url.QueryEscape(page), redirectURL + "?open=" + url.QueryEscape(page)} {
 				r := s.get(link)
 				Equal(s, "the answer for "+page, fmt.Sprint(r.StatusCode, r.next(), r.Cookies(), r.link("again")), "400[]")
 			}
@@ -159,6 +159,40 @@ func TestSwitchAccount(t *testing.T) {
 			s.arrives(r.link("again"), reviewer)
 		})
 	}
+}
+
+func TestALinkFromAnOfficeProgram(t *testing.T) {
+	// follow returns the last URL that such a program reaches short of the provider's answer.
+	follow := func(s *scene, userAgent string) string {
+		browser := s.browser
+		defer func() { s.browser = browser }()
+		s.newBrowser()
+		for at := pageURL; ; {
+			r := s.get(at, "User-Agent", userAgent)
+			if r.next() == "" || strings.HasPrefix(at, issuer) {
+				Equal(s, "an error status", r.StatusCode >= 400, false)
+				return at
+			}
+			at = r.next()
+		}
+	}
+	for _, userAgent := range []string{"Mozilla/4.0 (compatible; ms-office; MSOffice 16)", "Microsoft Office Existence Discovery"} {
+		run(t, userAgent, func(s *scene) {
+			last := follow(s.start(), userAgent)
+			s.arrives(s.get(last).next(), requester)
+			Equal(s, "where someone who is signed in goes", s.get(last).next(), pageURL)
+			Lacks(s, strings.Join(s.idp.Requests(), ""), pageSecret)
+		})
+	}
+	run(t, "one that does not say what it is", func(s *scene) {
+		last := follow(s.start(), "Mozilla/5.0")
+		s.refused(last, "paste it")
+		s.arrives(pageURL, requester)
+		Has(s, s.open(last).text, "paste it")
+	})
+	run(t, "a browser inside one", func(s *scene) {
+		Has(s, s.start().get(s.login.LoginURL(pageURL), "User-Agent", "Mozilla/5.0 Office", "Sec-Fetch-Mode", "navigate").next(), issuer)
+	})
 }
 
 // A choosyJar drops the cookies that it does not like.

@@ -8,6 +8,7 @@ import (
 	"net/http"
 	"net/url"
 	"slices"
+	"strings"
 
 	"github.com/coreos/go-oidc/v3/oidc"
 	"golang.org/x/oauth2"
@@ -29,6 +30,7 @@ type issuer struct {
 type metadata struct {
 	KeysURL     string   `json:"jwks_uri"`
 	AuthMethods []string `json:"token_endpoint_auth_methods_supported"`
+	Algorithms  []string `json:"id_token_signing_alg_values_supported"`
 	Prompts     []string `json:"prompt_values_supported"`
 	EntraCloud  string   `json:"cloud_instance_name"`
 }
@@ -52,7 +54,7 @@ func discover(ctx context.Context, c Config) (*issuer, error) {
 	} else if err != nil {
 		err = fmt.Errorf("%s gave no OpenID Connect discovery document: %w", c.Issuer, err)
 	} else {
-		err = i.checkEndpoints()
+		err = cmp.Or(i.checkAlgorithms(), i.checkEndpoints())
 	}
 	if err != nil {
 		return nil, fieldError("Issuer", i.redact(err))
@@ -60,6 +62,17 @@ func discover(ctx context.Context, c Config) (*issuer, error) {
 	i.oauth.Endpoint = i.provider.Endpoint()
 	i.verifier = i.provider.Verifier(&oidc.Config{ClientID: c.ClientID})
 	return i, nil
+}
+
+// checkAlgorithms refuses a provider that signs with no public key. One that lists
+// nothing is taken to use RS256.
+func (i *issuer) checkAlgorithms() error {
+	listed := i.metadata.Algorithms
+	hasPublicKey := func(name string) bool { return name != "none" && !strings.HasPrefix(name, "HS") }
+	if len(listed) == 0 || slices.ContainsFunc(listed, hasPublicKey) {
+		return nil
+	}
+	return fmt.Errorf("the provider signs ID tokens only with %s; give this client a signing key there, for RS256 or ES256", strings.Join(listed, ", "))
 }
 
 func (i *issuer) checkEndpoints() error {
@@ -80,8 +93,14 @@ func (i *issuer) checkEndpoints() error {
 // not carry on silently with the account that it has.
 func (i *issuer) authURL(a attempt, choose bool) string {
 	options := []oauth2.AuthCodeOption{oauth2.S256ChallengeOption(a.Verifier), oidc.Nonce(a.nonce())}
-	if choose {
+	if a.confirms() {
+		options = append(options, oauth2.SetAuthURLParam("max_age", "0"))
+	}
+	switch {
+	case choose:
 		options = append(options, oauth2.SetAuthURLParam("prompt", i.choosePrompt()))
+	case a.confirms() && i.url != googleIssuer: // which says the same to Authentik, where a max_age of 0 is none
+		options = append(options, oauth2.SetAuthURLParam("prompt", "login"))
 	}
 	return i.oauth.AuthCodeURL(a.state(), options...)
 }

@@ -12,13 +12,14 @@ import (
 
 	"github.com/macfly-go/tp/approval"
 	"github.com/macfly-go/tp/caveats"
+	"github.com/macfly-go/tp/internal/web"
 )
 
 // A Config says where people sign in, and what is believed of them. The first
 // five fields are required. Its URLs must be https, except on loopback.
 //
-// A change to Issuer, ClientID, RedirectURL, GroupsClaim, Groups, Claims or
-// TrustEmail ends every sign-in that was made before it.
+// A change to any field but ClientSecret, Keys, Scopes, Lifetime and HTTP ends every
+// sign-in that was made before it.
 type Config struct {
 	// Issuer is the provider's URL, exactly as it gives it in ID tokens.
 	// ClientID and ClientSecret are this server's registration there.
@@ -33,20 +34,38 @@ type Config struct {
 	// Scopes are asked for beyond openid, email and profile.
 	Scopes []string
 
-	// GroupsClaim names the claim that holds a list of groups, or one group.
-	// Empty means "groups".
+	// GroupsClaim names the claim that holds a list of groups, one group, or an
+	// object whose keys are groups. If no claim has that name, it is a path with
+	// dots, such as "realm_access.roles". Empty means "groups".
 	GroupsClaim string
 
 	// Groups, if set, are the only groups that are kept. It keeps nobody out.
 	Groups []string
 
 	// Claims must each be in the ID token with this value, such as Google's hd.
-	// A boolean or a number is compared as JSON writes it.
+	// A boolean or a number is compared as JSON writes it. A list, such as amr,
+	// need only contain the value.
 	Claims map[string]string
 
+	// AnyClaims are like Claims, but each may have any one of its values.
+	AnyClaims map[string][]string
+
 	// TrustEmail believes an address that comes with no email_verified. One that
-	// the provider calls unverified never counts.
+	// the provider calls unverified still does not count.
 	TrustEmail bool
+
+	// TrustUnverifiedEmail believes every address, even one that the provider calls
+	// unverified. Whoever can set an account's address there can then pass for anyone.
+	TrustUnverifiedEmail bool
+
+	// VerifiedClaim names a claim to read in place of email_verified, such as Entra
+	// ID's xms_edov. It must be true or 1, which may be in quotes; other accounts sign
+	// in with no address. It goes with neither TrustEmail nor TrustUnverifiedEmail.
+	VerifiedClaim string
+
+	// NoUserInfo goes by the ID token alone. Otherwise UserInfo is asked when that
+	// lacks a verified address or the groups, and a sign-in fails if that call does.
+	NoUserInfo bool
 
 	// Lifetime is how long a sign-in lasts. Zero means an hour.
 	Lifetime time.Duration
@@ -57,13 +76,16 @@ type Config struct {
 }
 
 // A Provider signs people in. Give its Identify and LoginURL to an
-// [approval.Page], and serve it at RedirectURL. It is safe for concurrent use.
+// [approval.Page], and serve it at RedirectURL. It can be the page's Fresh too.
+// It is safe for concurrent use.
 type Provider struct {
 	self    *url.URL // RedirectURL
 	issuer  *issuer
 	rules   rules
 	cookies *cookies
 }
+
+var _ approval.Confirmer = (*Provider)(nil)
 
 // New checks c and fetches the provider's metadata. ctx bounds only this call.
 // An error names the field at fault, as in "Config.Issuer", and holds no secret.
@@ -91,14 +113,19 @@ func New(ctx context.Context, c Config) (*Provider, error) {
 
 // Identify returns who is signed in, or nil if nobody is. The visitor's ID is
 // the provider's subject, and their Access is a [*caveats.Person]. Their Name is
-// their verified address, or else starts with "unverified account".
+// their verified address, or else starts with "unverified account", and then their
+// Note says why.
 func (p *Provider) Identify(r *http.Request) (*approval.Visitor, error) {
 	who, ok := p.cookies.signedIn(r)
 	if !ok {
 		return nil, nil
 	}
 	person := &caveats.Person{ID: who.subject, Email: who.email, Groups: who.groups}
-	return &approval.Visitor{ID: who.subject, Name: who.name(), Access: person}, nil
+	visitor := &approval.Visitor{ID: who.subject, Name: who.name(), Access: person}
+	if who.email == "" {
+		visitor.Note = p.rules.whyNoAddress()
+	}
+	return visitor, nil
 }
 
 // LoginURL returns the URL that starts a sign-in, which ends on pageURL. Someone
@@ -111,7 +138,7 @@ func (p *Provider) LoginURL(pageURL string) string {
 // ServeHTTP starts a sign-in, and ends it. It answers at RedirectURL's path, or
 // at what is left of that by a proxy that strips a prefix.
 func (p *Provider) ServeHTTP(w http.ResponseWriter, r *http.Request) {
-	protect(w.Header())
+	web.Policy{NoForms: true}.Protect(w.Header())
 	query := r.URL.Query()
 	switch {
 	case !strings.HasSuffix("/"+p.self.Path, "/"+strings.TrimPrefix(r.URL.Path, "/")):
@@ -122,8 +149,12 @@ func (p *Provider) ServeHTTP(w http.ResponseWriter, r *http.Request) {
 	case query.Has("state") || query.Has("code") || query.Has("error"):
 		p.finish(w, r, query)
 	case query.Has(paramDone):
-		p.confirm(w, r, query.Get(paramDone))
+		p.withPage(w, r, paramDone, p.arrive)
+	case query.Has(paramFresh):
+		p.withPage(w, r, paramFresh, p.startConfirmation)
+	case query.Has(paramOpen):
+		p.withPage(w, r, paramOpen, p.open)
 	default:
-		p.start(w, r, query.Get(paramNext), query.Has(paramChoose))
+		p.withPage(w, r, paramNext, p.start)
 	}
 }

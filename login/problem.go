@@ -1,15 +1,17 @@
 package login
 
 import (
-	_ "embed" // for page.html
-	"html/template"
 	"net/http"
 	"net/url"
 
 	"github.com/macfly-go/tp/internal/safetext"
+	"github.com/macfly-go/tp/internal/web"
 )
 
-const maxDetail = 300
+const (
+	maxDetail = 300
+	pasteLink = "Copy the link to the request, and paste it into your browser's address bar."
+)
 
 // A problem is a page that a sign-in ends on, short of its goal.
 type problem struct {
@@ -22,15 +24,16 @@ type problem struct {
 // A remedy is a link that starts over. Where the account may be at fault it must
 // let the person choose, or the provider would silently offer the same one.
 type remedy struct {
-	label  string
-	choose bool
+	label, param string
+	choose       bool
 }
 
 var (
 	noRemedy      = remedy{}
-	retry         = remedy{"Try again", false}
-	chooseAgain   = remedy{"Try again", true}
-	chooseAnother = remedy{"Switch account", true}
+	retry         = remedy{"Try again", paramNext, false}
+	confirmAgain  = remedy{"Try again", paramFresh, false}
+	chooseAgain   = remedy{"Try again", paramNext, true}
+	chooseAnother = remedy{"Switch account", paramNext, true}
 )
 
 func newProblem(status int, r remedy, title, message string) *problem {
@@ -47,10 +50,11 @@ var (
 	wrongMethod = newProblem(http.StatusMethodNotAllowed, noRemedy, "This is not a sign-in",
 		"This address takes only GET requests. Open the link that you were given for the request.")
 	noAttempt = newProblem(http.StatusBadRequest, noRemedy, "The sign-in's cookie is missing",
-		"Your browser blocks cookies for this site, or the sign-in is old or began in another browser. "+
-			"Allow cookies, then open the link to the request again.")
+		"The sign-in began in another browser or in a mail or office program, or is old, or your browser blocks cookies for this site. "+
+			pasteLink)
+	needsBrowser = newProblem(http.StatusOK, noRemedy, "Open this in a browser", pasteLink)
 	staleAttempt = newProblem(http.StatusBadRequest, noRemedy, "This sign-in is over",
-		"It was finished earlier, or its cookie is not in this browser. Open the link to the request again.")
+		"It was finished earlier, or its cookie is not in this browser. "+pasteLink)
 	sessionDropped = newProblem(http.StatusBadRequest, retry, "The sign-in was not kept",
 		"Your browser did not send its cookie back. Allow cookies for this site, then try again.")
 	tooSlow = newProblem(http.StatusBadRequest, retry, "The sign-in took too long",
@@ -72,7 +76,15 @@ var (
 	badIDToken = newProblem(http.StatusBadGateway, retry, "The provider's ID token is not valid",
 		"If this happens again, tell whoever runs this server.")
 	noUserInfo = newProblem(http.StatusBadGateway, retry, "The provider did not say who you are",
-		"Your address or groups could not be had from its UserInfo endpoint.")
+		"Your address or groups could not be had from its UserInfo endpoint. If that always fails, whoever runs this server "+
+			"can go by the ID token alone, with -no-userinfo (in Go, NoUserInfo).")
+	anotherAccount = newProblem(http.StatusForbidden, confirmAgain, "That was another account",
+		"It does not confirm that you are here, and nothing has changed. Sign in again as the account that you were using.")
+	notFresh = newProblem(http.StatusForbidden, confirmAgain, "The provider did not sign you in afresh",
+		"This request needs a new sign-in, and the provider reported an earlier one, so nothing is confirmed. If this happens again, "+
+			"tell whoever runs this server: the provider ignores max_age, or a clock is wrong.")
+	noAuthTime = newProblem(http.StatusBadGateway, noRemedy, "The provider did not say when you signed in",
+		"This request needs a new sign-in, so nothing is confirmed. Whoever runs this server must have the provider send auth_time.")
 	failed = newProblem(http.StatusInternalServerError, retry, "Something went wrong",
 		"The sign-in's cookie could not be made.")
 )
@@ -83,48 +95,34 @@ func (p problem) because(err error) *problem {
 	return &p
 }
 
+// in returns a copy whose remedy, if it has one, repeats what a was for.
+func (p problem) in(a attempt) *problem {
+	if a.confirms() && p.remedy != noRemedy {
+		p.remedy = confirmAgain
+	}
+	return &p
+}
+
 // brief makes other people's text one short line without the secrets.
 func brief(text string, secrets ...string) string {
 	return safetext.Shorten(safetext.Redact(text, secrets...), maxDetail)
 }
 
-//go:embed page.html
-var pageHTML string
-
-var pageTemplate = template.Must(template.New("page").Parse(pageHTML))
-
-// protect sets the headers of every response. Browsers apply a redirect's
-// Referrer-Policy to the next request, so the provider gets no Referer.
-func protect(h http.Header) {
-	h.Set("Content-Security-Policy", "default-src 'none'; style-src 'unsafe-inline'; img-src data:; "+
-		"base-uri 'none'; form-action 'none'; frame-ancestors 'none'")
-	h.Set("X-Frame-Options", "DENY")
-	h.Set("X-Content-Type-Options", "nosniff")
-	h.Set("Cache-Control", "no-store")
-	h.Set("Referrer-Policy", "no-referrer")
-}
-
 // show answers with the problem's page. page is from ownPage, or empty if unknown.
 func (p *Provider) show(w http.ResponseWriter, r *http.Request, what *problem, page string) {
-	view := struct {
-		Title, Message, Detail, VisitorName string
-		Remedy, RemedyURL, BackURL          string
-		Failed                              bool
-	}{Title: what.title, Message: what.message, Detail: what.detail, Remedy: what.remedy.label, Failed: what.status != http.StatusOK}
+	notice := web.Notice{Status: what.status, Title: what.title, Message: what.message, Detail: what.detail}
 	if page != "" && what.remedy != noRemedy {
-		query := url.Values{paramNext: {p.absolute(page)}}
+		query := url.Values{what.remedy.param: {p.absolute(page)}}
 		if what.remedy.choose {
 			query.Set(paramChoose, "1")
 		}
-		view.RemedyURL = p.link(query)
+		notice.Remedy, notice.RemedyURL = what.remedy.label, p.link(query)
 	}
 	if who, signedIn := p.cookies.signedIn(r); signedIn {
-		view.VisitorName = who.name()
+		notice.VisitorName = who.name()
 		if page != "" {
-			view.BackURL = p.absolute(page)
+			notice.BackURL = p.absolute(page)
 		}
 	}
-	w.Header().Set("Content-Type", "text/html; charset=utf-8")
-	w.WriteHeader(what.status)
-	_ = pageTemplate.Execute(w, view) // a visitor who has gone cannot be told
+	notice.Write(w)
 }

@@ -41,7 +41,7 @@ func (c *cookies) signIn(w http.ResponseWriter, who identity) *problem {
 	if !fits || cookieSize(c.sessionName, value) > maxSessionSize {
 		return tooManyGroups.because(fmt.Errorf("%d groups, and a subject of %d bytes", len(who.groups), len(who.subject)))
 	}
-	c.set(w, c.sessionName, value, c.lifetime)
+	c.Set(w, c.sessionName, value, c.lifetime)
 	return nil
 }
 

@@ -15,8 +15,9 @@ import (
 
 // A grant is what a code stands for.
 type grant struct {
-	person  Object
-	request url.Values
+	person   Object
+	request  url.Values
+	signedIn time.Time
 }
 
 func (p *Provider) discovery(w http.ResponseWriter) {
@@ -46,13 +47,21 @@ func (p *Provider) authorize(w http.ResponseWriter, r *http.Request) {
 	if p.person == nil {
 		answer.Set("error", "access_denied")
 	} else {
+		if p.mustSignInAgain(q) {
+			p.signedIn = time.Now()
+		}
 		answer.Set("code", rand.Text())
-		p.codes[answer.Get("code")] = grant{p.person, q}
+		p.codes[answer.Get("code")] = grant{p.person, q, p.signedIn}
 	}
 	if p.faults.Callback != nil {
 		p.faults.Callback(answer)
 	}
 	http.Redirect(w, r, q.Get("redirect_uri")+"?"+answer.Encode(), http.StatusFound)
+}
+
+func (p *Provider) mustSignInAgain(q url.Values) bool {
+	maxAge, err := time.ParseDuration(q.Get("max_age") + "s")
+	return !p.faults.IgnoreMaxAge && (q.Get("prompt") == "login" || err == nil && time.Since(p.signedIn) >= maxAge)
 }
 
 func (p *Provider) token(w http.ResponseWriter, r *http.Request) {
@@ -87,8 +96,11 @@ func (p *Provider) knowsClient(r *http.Request) bool {
 }
 
 func (p *Provider) idToken(g grant) string {
-	now := time.Now().Unix()
+	now := time.Now().Add(p.faults.Clock).Unix()
 	claims := Object{"iss": p.Issuer, "aud": ClientID, "iat": now, "exp": now + 300, "nonce": g.request.Get("nonce")}
+	if !p.faults.OmitAuthTime {
+		claims["auth_time"] = g.signedIn.Add(p.faults.Clock).Unix()
+	}
 	maps.Copy(claims, g.person)
 	if p.faults.IDToken != nil {
 		p.faults.IDToken(claims)

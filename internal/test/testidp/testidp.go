@@ -14,6 +14,7 @@ import (
 	"net/url"
 	"slices"
 	"sync"
+	"time"
 
 	"github.com/go-jose/go-jose/v4"
 )
@@ -57,6 +58,12 @@ type Faults struct {
 	OnlyAuth string
 	// CodeFirst checks and spends a code before it looks at the client's secret.
 	CodeFirst bool
+	// IgnoreMaxAge never signs a person in again, whatever max_age or prompt says.
+	IgnoreMaxAge bool
+	// OmitAuthTime leaves auth_time out of ID tokens.
+	OmitAuthTime bool
+	// Clock is how far the provider's clock is ahead.
+	Clock time.Duration
 }
 
 // A Provider is an [http.Handler] for its Issuer's origin.
@@ -67,6 +74,7 @@ type Provider struct {
 	key      jose.JSONWebKey
 	faults   Faults
 	person   Object
+	signedIn time.Time // when the person last did
 	codes    map[string]grant
 	tokens   map[string]Object
 	requests []string
@@ -87,11 +95,12 @@ func Start(t interface{ Cleanup(func()) }) *Provider {
 	return p
 }
 
-// SignInAs says whose claims later sign-ins get. With nil, they are denied.
+// SignInAs says whose claims later sign-ins get. With nil, they are denied. Their
+// auth_time is now, until a request's max_age or prompt has them sign in again.
 func (p *Provider) SignInAs(person Object) {
 	p.mu.Lock()
 	defer p.mu.Unlock()
-	p.person = person
+	p.person, p.signedIn = person, time.Now()
 }
 
 // Misbehave replaces the provider's faults.
