@@ -1,0 +1,145 @@
+// Package passkey signs the visitors of an [approval.Page] in by passkey, and has
+// them prove that they are there. Who has which key is in a roster, which people keep
+// by hand. The server stores nothing, so replicas need only the same [Config].
+//
+// docs/passkeys.md is the manual.
+package passkey
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"net/http"
+	"net/netip"
+	"net/url"
+	"strings"
+	"time"
+
+	"github.com/go-webauthn/webauthn/protocol"
+
+	"github.com/macfly-go/tp/approval"
+	"github.com/macfly-go/tp/caveats"
+	"github.com/macfly-go/tp/internal/origin"
+)
+
+// A Config says where the Provider is, and whom it knows. All but Lifetime is required.
+type Config struct {
+	// URL is where the Provider is served, on the page's origin, and where people
+	// enrol. It must be https, except on localhost. Each passkey is made for its host
+	// name, so a new name voids them all. A request's Host is never used.
+	URL string
+
+	// Keys are 32 bytes each. The first seals cookies, and all open them.
+	Keys [][]byte
+
+	// Members returns the roster. It is asked each time, so a line that goes ends its
+	// sign-ins and proofs. An error lets nobody in. A member that [ReadRoster] would
+	// refuse for their address or key counts for nothing.
+	Members func(context.Context) ([]Member, error)
+
+	// Lifetime is how long a sign-in lasts. Zero means an hour.
+	Lifetime time.Duration
+}
+
+// A Provider enrols, signs in and confirms. Serve it at its URL, and make it an
+// [approval.Page]'s Passkey. Where nothing else signs people in, give the page its
+// Identify and LoginURL too. It is safe for concurrent use.
+type Provider struct {
+	self    *url.URL
+	members func(context.Context) ([]Member, error)
+	cookies *cookies
+}
+
+var _ approval.Confirmer = (*Provider)(nil)
+
+// New checks c. An error names the field at fault, as in "Config.URL".
+func New(c Config) (*Provider, error) {
+	self, err := parseURL(c.URL)
+	switch {
+	case err != nil:
+		return nil, fmt.Errorf("passkey: Config.URL: %w", err)
+	case c.Members == nil:
+		return nil, errors.New("passkey: Config.Members: it is missing")
+	case c.Lifetime < 0:
+		return nil, errors.New("passkey: Config.Lifetime: it is negative")
+	}
+	cookies, err := newCookies(c, self.Scheme == "https")
+	if err != nil {
+		return nil, fmt.Errorf("passkey: Config.Keys: %w", err)
+	}
+	return &Provider{self, c.Members, cookies}, nil
+}
+
+// parseURL's errors do not quote raw, which may hold a password.
+func parseURL(raw string) (*url.URL, error) {
+	u, err := origin.Parse(raw)
+	if err != nil {
+		return nil, err
+	}
+	_, notIP := netip.ParseAddr(u.Hostname())
+	switch {
+	case u.User != nil || strings.ContainsAny(raw, "?#"):
+		return nil, errors.New("it must have no user, query or fragment")
+	case notIP == nil:
+		return nil, errors.New("browsers make no passkey for an IP address; use a host name, such as localhost")
+	case u.Scheme != "https" && !origin.IsLoopback(u):
+		return nil, errors.New("it must be https, except on localhost")
+	}
+	if err := protocol.ValidateRPID(origin.Host(u)); err != nil {
+		return nil, fmt.Errorf("a passkey cannot be made for its host name: %w", err)
+	}
+	return u, nil
+}
+
+// Identify returns who is signed in, or nil if nobody is. The visitor's ID and Name are
+// their address in lower case, whichever key they used. Their Access is a
+// [*caveats.Person], in the groups of all their lines.
+func (p *Provider) Identify(r *http.Request) (*approval.Visitor, error) {
+	lineID, ok := p.cookies.signedIn(r)
+	if !ok {
+		return nil, nil
+	}
+	lines, err := p.roster(r.Context())
+	person := lines.person(lineID)
+	if person == nil {
+		return nil, err
+	}
+	return &approval.Visitor{ID: person.ID, Name: person.Email, Access: person}, nil
+}
+
+// LoginURL returns the URL of a sign-in that ends on pageURL, and is a proof for that
+// page too. A pageURL on another origin leads to an error page.
+func (p *Provider) LoginURL(pageURL string) string { return p.link(signIn, pageURL) }
+
+// ConfirmURL returns where a visitor proves that they are there, for pageURL. That
+// signs nobody in.
+func (p *Provider) ConfirmURL(pageURL string) string { return p.link(confirm, pageURL) }
+
+// Confirmed reports whether this browser has used a key for pageURL in the last five
+// minutes, which the roster has under the address of v's [caveats.Person].
+func (p *Provider) Confirmed(r *http.Request, v *approval.Visitor, pageURL string) bool {
+	holder := p.proven(r, pageURL)
+	return v != nil && holder != nil && (&caveats.User{Emails: []string{holder.Email}}).Prohibits(v.Access) == nil
+}
+
+// proven returns whose key the request has a proof of, or nil.
+func (p *Provider) proven(r *http.Request, pageURL string) *caveats.Person {
+	lineID, ok := p.cookies.proofs.Holder(r, pageURL)
+	if !ok {
+		return nil
+	}
+	lines, _ := p.roster(r.Context()) // none, after an error
+	return lines.person(lineID)
+}
+
+func (p *Provider) roster(ctx context.Context) (roster, error) {
+	members, err := p.members(ctx)
+	if err != nil {
+		return nil, fmt.Errorf("passkey: the roster cannot be read: %w", err)
+	}
+	return newRoster(members), nil
+}
+
+func (p *Provider) link(t task, pageURL string) string {
+	return p.self.String() + "?" + url.Values{string(t): {pageURL}}.Encode()
+}

@@ -1,0 +1,141 @@
+package passkey
+
+import (
+	"errors"
+	"fmt"
+	"io"
+	"maps"
+	"slices"
+	"strings"
+
+	"github.com/macfly-go/tp/internal/textfile"
+)
+
+const (
+	maxRosterSize = 4 << 20 // some ten thousand lines
+	maxNamedLines = 100
+	maxWrapped    = 100 // words that a key may have been broken into
+)
+
+var (
+	errIllegible  = errors.New("it has characters that cannot be read; save the whole file as UTF-8")
+	errNoKey      = errors.New("the address has no key after it; if the line was wrapped, join it again")
+	errNoAddress  = errors.New("the key has no address before it; if the line was wrapped, join it again")
+	errKeyWrapped = errors.New("the key was wrapped or has a space in it; join it into one word")
+	errGroups     = errors.New("after the key come only groups with commas between and no quotes or brackets, or a space and a # comment")
+)
+
+// ReadRoster reads a [Member] from each line, and passes over blank lines and comments.
+// The text may be UTF-8, UTF-16 or UTF-32 with any line ending, up to 4 MiB. Addresses
+// come back in lower case.
+//
+// If some lines are bad, it returns the other members and an error. That joins one
+// error for each of the first hundred, with its number and the cause but not its text.
+// A key under two addresses is bad in both lines.
+func ReadRoster(r io.Reader) ([]Member, error) {
+	data, err := io.ReadAll(io.LimitReader(r, maxRosterSize+1))
+	if err != nil {
+		return nil, err
+	}
+	if len(data) > maxRosterSize {
+		return nil, fmt.Errorf("the roster is over the limit of %d MiB", maxRosterSize>>20)
+	}
+	text, err := textfile.Decode(data)
+	if err != nil {
+		return nil, err
+	}
+	var (
+		rows    = textfile.Lines(text)
+		lines   roster
+		numbers []int // of lines
+		faults  = map[int]error{}
+	)
+	for i := 0; i < len(rows); i++ {
+		words, number := wordsOf(rows[i]), i+1
+		if len(words) == 0 {
+			continue
+		}
+		l, err := parseLine(words)
+		if errors.Is(err, errKeyShort) {
+			if more, wrapped := restOfKey(words[1:], rows[i+1:]); wrapped {
+				i, err = i+more, errKeyWrapped
+			}
+		}
+		if err != nil {
+			faults[number] = err
+		} else {
+			lines, numbers = append(lines, l), append(numbers, number)
+		}
+	}
+	var members []Member
+	rivals := lines.rivals()
+	for i, l := range lines {
+		if rival, shared := rivals[i]; shared {
+			faults[numbers[i]] = fmt.Errorf("line %d has the same key under another address, so it counts for neither", numbers[rival])
+		} else {
+			members = append(members, l.Member)
+		}
+	}
+	return members, joinFaults(faults)
+}
+
+// wordsOf leaves out a comment, and the backquotes that mark code in a chat.
+func wordsOf(row string) []string {
+	row, _, _ = strings.Cut(" "+strings.Trim(row, "` "), " #")
+	return strings.Fields(strings.ReplaceAll(row, "`", " "))
+}
+
+func parseLine(words []string) (line, error) {
+	switch {
+	case !isLegible(strings.Join(words, "")):
+		return line{}, errIllegible
+	case !isAddress(words[0]) && strings.HasPrefix(words[0], keyPrefix):
+		return line{}, errNoAddress
+	case isAddress(words[0]) && len(words) == 1:
+		return line{}, errNoKey
+	case len(words) == 1:
+		return line{}, errNotAddress
+	}
+	l, err := newLine(Member{Email: words[0], Key: words[1]})
+	if err != nil {
+		return line{}, err
+	}
+	for group := range strings.SplitSeq(strings.Join(words[2:], " "), ",") {
+		// Any guess at what these mean might put somebody in a group by mistake.
+		if group = strings.TrimSpace(group); strings.ContainsAny(group, ` #;"'[]`) || strings.Contains(group, "//") || strings.HasPrefix(group, keyPrefix) {
+			return line{}, errGroups
+		} else if group != "" {
+			l.Groups = append(l.Groups, group)
+		}
+	}
+	return l, nil
+}
+
+// restOfKey reports whether a key that is too short goes on in the next words, and how
+// many of the following rows that takes.
+func restOfKey(words, rows []string) (taken int, found bool) {
+	var text string
+	for range maxWrapped {
+		if len(words) == 0 && taken < len(rows) {
+			words, taken = wordsOf(rows[taken]), taken+1
+		}
+		if len(words) > 0 {
+			text, words = text+words[0], words[1:]
+			if _, err := parseKey(text); !errors.Is(err, errKeyShort) || strings.Contains(text, "@") {
+				return taken, err == nil
+			}
+		}
+	}
+	return 0, false
+}
+
+func joinFaults(faults map[int]error) error {
+	var errs []error
+	for _, number := range slices.Sorted(maps.Keys(faults)) {
+		if len(errs) == maxNamedLines {
+			return errors.Join(append(errs, fmt.Errorf("%d more lines are bad", len(faults)-maxNamedLines))...)
+		}
+		errs = append(errs, fmt.Errorf("line %d: %w", number, faults[number]))
+	}
+	return errors.Join(errs...)
+}

@@ -1,0 +1,110 @@
+package passkey
+
+import (
+	"fmt"
+	"net/http"
+	"net/url"
+	"path"
+	"strings"
+
+	"github.com/macfly-go/tp/internal/origin"
+	"github.com/macfly-go/tp/internal/web"
+)
+
+// A task is what a visitor has come for. But for enrol, it is also the query's
+// parameter that has the page to go back to.
+type task string
+
+const (
+	enrol   task = "enrol"
+	signIn  task = "next"
+	confirm task = "confirm"
+)
+
+// The form's fields.
+const (
+	fieldAnswer  = "answer"
+	fieldAddress = "address"
+
+	maxForm = 64 << 10
+)
+
+// A goal is a task, and the absolute URL of the page that it is for, if any.
+type goal struct {
+	task task
+	page string
+}
+
+func (g goal) digest() string { return digest(string(g.task) + " " + g.page) }
+
+// ServeHTTP shows a prompt on GET, and takes its answer on POST. With no query, that is
+// the enrolment, which stores nothing and grants nothing. It answers at its URL's path,
+// or at what is left of that by a proxy that strips a prefix.
+func (p *Provider) ServeHTTP(w http.ResponseWriter, r *http.Request) {
+	web.Policy{Script: script}.Protect(w.Header())
+	g, err := p.goalOf(r.URL.Query())
+	switch {
+	case !strings.HasSuffix("/"+p.self.Path, "/"+strings.TrimPrefix(r.URL.Path, "/")):
+		http.NotFound(w, r)
+	case err != nil:
+		web.Notice{
+			Status: http.StatusBadRequest, Title: "This link does not work",
+			Message: "Open the link that you were given for the request.", Detail: err.Error(),
+		}.Write(w)
+	case r.Method == http.MethodGet, r.Method == http.MethodHead:
+		p.prompt(w, r, g, p.unaccepted(r, g))
+	case r.Method == http.MethodPost:
+		r.Body = http.MaxBytesReader(w, r.Body, maxForm)
+		if failure := p.accept(w, r, g); failure != nil {
+			p.prompt(w, r, g, failure)
+		}
+	default:
+		w.Header().Set("Allow", "GET, HEAD, POST")
+		http.Error(w, "method not allowed", http.StatusMethodNotAllowed)
+	}
+}
+
+func (p *Provider) goalOf(query url.Values) (goal, error) {
+	for _, t := range []task{confirm, signIn} {
+		if !query.Has(string(t)) {
+			continue
+		}
+		u, err := p.self.Parse(query.Get(string(t)))
+		if err != nil || u.User != nil || !origin.Same(u, p.self) || path.Clean("/"+u.Path) == path.Clean("/"+p.self.Path) {
+			return goal{}, fmt.Errorf("it names no page on %s to go back to", origin.Of(p.self))
+		}
+		return goal{t, u.String()}, nil
+	}
+	return goal{task: enrol}, nil
+}
+
+// accept answers a POST, unless it returns a problem.
+func (p *Provider) accept(w http.ResponseWriter, r *http.Request, g goal) *problem {
+	answer := []byte(r.PostFormValue(fieldAnswer))
+	if g.task == enrol { // its attempt stays, so that a reload shows the line again
+		l, failure := p.verifyCreation(r, g, answer)
+		if failure == nil {
+			showLine(w, l)
+		}
+		return failure
+	}
+	a, l, failure := p.verifyAssertion(r, g, answer)
+	if failure != nil {
+		return failure
+	}
+	if p.cookies.finish(w, a, g, l) != nil {
+		return failed
+	}
+	w.Header().Set("Location", g.page)
+	w.WriteHeader(http.StatusSeeOther)
+	return nil
+}
+
+// unaccepted explains why somebody who has a proof is asked for one: the page knows
+// them by another address. Without it they would go round and round.
+func (p *Provider) unaccepted(r *http.Request, g goal) *problem {
+	if holder := p.proven(r, g.page); holder != nil && g.task == confirm {
+		return otherAddress(holder.Email)
+	}
+	return nil
+}
