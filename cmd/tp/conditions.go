@@ -24,9 +24,10 @@ const (
 type conditions struct {
 	flags                                    *flag.FlagSet
 	users, groups, approvers, approverGroups list
-	purpose                                  string
+	purpose, requester                       string
 	maxValidity                              time.Duration
 	approvals                                int
+	fresh, passkey                           bool
 }
 
 func newConditions(flags *flag.FlagSet) *conditions {
@@ -38,6 +39,8 @@ func newConditions(flags *flag.FlagSet) *conditions {
 	flags.IntVar(&c.approvals, "approvals", 1, "this `number` of approvers must approve each discharge")
 	flags.Var(&c.approvers, "approver", "the person with this `address` may approve (repeatable)")
 	flags.Var(&c.approverGroups, "approver-group", "people in the group of this `name` may approve (repeatable)")
+	flags.BoolVar(&c.fresh, "fresh", false, "whoever asks or approves on the page must sign in afresh, or use a passkey")
+	flags.BoolVar(&c.passkey, "passkey", false, "whoever asks or approves on the page must use a passkey")
 	return c
 }
 
@@ -58,18 +61,22 @@ func (c *conditions) caveats() (all []macaroon.Caveat, err error) {
 	if c.maxValidity > 0 {
 		all = append(all, new(auth.MaxValidity(c.maxValidity/time.Second)))
 	}
-	if c.approvers != nil || c.approverGroups != nil {
+	if c.reviewed() {
 		all = append(all, &caveats.Review{Approvals: c.approvals, Emails: c.approvers, Groups: c.approverGroups})
+	}
+	if c.fresh || c.passkey {
+		all = append(all, &caveats.Presence{Passkey: c.passkey})
 	}
 	return all, nil
 }
+
+func (c *conditions) reviewed() bool { return c.approvers != nil || c.approverGroups != nil }
 
 func (c *conditions) check() error {
 	const (
 		oneAddress = "must be one whole address, such as requester@example.com; repeat the flag for more"
 		oneName    = "must be a group's name, with no space around it"
 	)
-	reviewed := c.approvers != nil || c.approverGroups != nil
 	switch {
 	case !c.users.all(isAddress):
 		return badInput("-user %s", oneAddress)
@@ -85,10 +92,10 @@ func (c *conditions) check() error {
 		return badInput("-max-validity must be at least 1s")
 	case c.approvals < 1 || c.approvals > maxApprovals:
 		return badInput("-approvals must be from 1 to %d", maxApprovals)
-	case isSet(c.flags, "approvals") && !reviewed:
+	case isSet(c.flags, "approvals") && !c.reviewed():
 		return badInput("-approvals needs -approver or -approver-group, to say who may approve")
-	case reviewed && c.approverGroups == nil && c.approvals > c.mostApprovers():
-		return badInput("-approvals is %d, but only %d of the -approver addresses can approve: nobody counts twice, and the -user who asks never counts",
+	case c.reviewed() && c.approverGroups == nil && c.approvals > c.mostApprovers():
+		return badInput("-approvals is %d, but only %d of the -approver addresses can approve: nobody counts twice, and whoever asks never counts",
 			c.approvals, c.mostApprovers())
 	}
 	return nil
@@ -103,10 +110,18 @@ func (c *conditions) mostApprovers() int {
 			distinct.Emails = append(distinct.Emails, address)
 		}
 	}
-	if c.users != nil && c.users.all(listed) {
+	if listed(c.requester) || c.users != nil && c.users.all(listed) {
 		return len(distinct.Emails) - 1
 	}
 	return len(distinct.Emails)
+}
+
+// requesterNamed takes a name that is an address for the requester's address too.
+func requesterNamed(name string) *caveats.Requester {
+	if isAddress(name) {
+		return &caveats.Requester{ID: name, Email: name}
+	}
+	return &caveats.Requester{ID: name}
 }
 
 func isAddress(s string) bool {

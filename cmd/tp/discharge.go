@@ -14,6 +14,7 @@ import (
 	"github.com/macfly-go/tp/cmd/tp/internal/cache"
 	"github.com/macfly-go/tp/cmd/tp/internal/credentials"
 	"github.com/macfly-go/tp/internal/token"
+	"github.com/macfly-go/tp/internal/wire"
 )
 
 const unattendedTimeout = 5 * time.Minute
@@ -21,7 +22,7 @@ const unattendedTimeout = 5 * time.Minute
 type dischargeFlags struct {
 	tokens, credentials    *input
 	firstParty             *string
-	cache                  string
+	cache, reason          string
 	timeout                time.Duration // zero for none
 	interactive, noBrowser bool
 	ignored                map[string]bool
@@ -34,6 +35,7 @@ func discharge(flags *flag.FlagSet) func() (string, error) {
 		firstParty: firstPartyFlag(flags), ignored: map[string]bool{},
 	}
 	flags.StringVar(&f.cache, "cache", "", "keep discharges and cookies in this `file` between runs")
+	flags.StringVar(&f.reason, "reason", "", "`text` for reviewers, that says why you ask")
 	flags.DurationVar(&f.timeout, "timeout", 0, "give up after this `duration` (default: 5m, or no limit at a terminal)")
 	flags.BoolVar(&f.interactive, "interactive", false, "wait for a person even if standard error is not a terminal, or CI is set")
 	flags.BoolVar(&f.noBrowser, "no-browser", false, "print a page's URL without opening it")
@@ -47,7 +49,9 @@ func discharge(flags *flag.FlagSet) func() (string, error) {
 		return nil
 	})
 	return func() (string, error) {
-		switch {
+		switch _, tooLong := wire.Reason(f.reason); {
+		case tooLong != nil:
+			return "", badInput("-reason: %w", tooLong)
 		case isSet(flags, "timeout") && f.timeout <= 0:
 			return "", badInput("-timeout must be positive")
 		case f.cache == "-", f.cache == "" && isSet(flags, "cache"):
@@ -64,7 +68,7 @@ func (f *dischargeFlags) run() (string, error) {
 	if err != nil {
 		return "", err
 	}
-	ctx := interruptible()
+	ctx := tp.ContextWithReason(interruptible(), f.reason)
 	if isTerminal(os.Stderr) && !inCI() {
 		f.interactive = true
 		defer showClock()()
@@ -85,7 +89,7 @@ func (f *dischargeFlags) run() (string, error) {
 	case err == nil:
 		return job.header.String() + "\n", nil
 	case ctx.Err() != nil && !settled:
-		return "", exitError{exitTimeout, fmt.Errorf("timed out after %v\n%w", f.timeout, err)}
+		return "", exitError{exitTimeout, fmt.Errorf("timed out after %v; -timeout sets how long to wait\n%w", f.timeout, err)}
 	default:
 		return "", err
 	}
@@ -113,7 +117,9 @@ func (f *dischargeFlags) prepare() (*fetch, error) {
 	if err != nil {
 		return nil, badCache(err)
 	}
-	options = append(options, tp.WithHTTP(&http.Client{Jar: kept.Jar()}))
+	options = append(options, tp.WithHTTP(&http.Client{Jar: kept.Jar()}), tp.WithReviewURLCallback(func(_ context.Context, link string) {
+		say("Reviewers can answer at %s", link)
+	}))
 	client := tp.NewClient(firstParty, append(options, f.options...)...)
 	return &fetch{flags: f, client: client, cache: kept, firstParty: firstParty, header: h.Header}, nil
 }

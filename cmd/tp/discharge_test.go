@@ -132,6 +132,8 @@ func TestALapseIsSharedToo(t *testing.T) {
 	NoError(t, d.Store.DeleteByUserSecret(t.Context(), secret))
 	for _, run := range runs {
 		run.ends("exit status 1")
+		Has(t, run.stderr.String(), "lapsed before anybody approved it, or was lost")
+		Lacks(t, run.stderr.String(), "HTTP")
 	}
 	Equal(t, "init requests", d.inits.Load(), 1)
 }

@@ -101,13 +101,31 @@ func (f *fetch) start(ctx context.Context) (err error) {
 // or a timeout, so that they do not each ask the same person again.
 func (f *fetch) resume(ctx context.Context) error {
 	cause := f.client.Resume(ctx, f.pending)
+	cause, lapsed := explainLapse(cause)
 	err := f.takeIn(ctx, cause)
-	if answer, ok := errors.AsType[*tp.Error](cause); hasRefusal(cause) || ok && answer.StatusCode == http.StatusNotFound {
+	if lapsed || hasRefusal(cause) {
 		f.cache.Refuse(f.missingTickets(), cache.Refusal{Status: exitStatus(err), Message: safetext.CleanLines(err.Error())})
 	} else if err != nil && errors.Is(ctx.Err(), context.DeadlineExceeded) {
 		f.cache.Refuse(f.missingTickets(), cache.Refusal{Status: exitTimeout, Message: "another run timed out, and too little time is left to ask again"})
 	}
 	return err
+}
+
+// explainLapse puts in plain words each poll's answer that its flow is unknown.
+func explainLapse(err error) (_ error, lapsed bool) {
+	if joined, ok := err.(interface{ Unwrap() []error }); ok {
+		var all []error
+		for _, part := range joined.Unwrap() {
+			part, here := explainLapse(part)
+			all, lapsed = append(all, part), lapsed || here
+		}
+		return errors.Join(all...), lapsed
+	}
+	if answer, ok := errors.AsType[*tp.Error](err); ok && answer.StatusCode == http.StatusNotFound {
+		const plainly = "the request lapsed before anybody approved it, or was lost there; run this again to ask anew"
+		return errors.New(strings.Replace(err.Error(), answer.Error(), plainly, 1)), true
+	}
+	return err, false
 }
 
 // takeIn keeps the discharges that a step obtained, and gives its error a status.

@@ -1,12 +1,16 @@
 package main
 
 import (
+	"encoding/json"
 	"flag"
 	"slices"
 	"strconv"
 	"strings"
 
+	"github.com/superfly/macaroon"
+
 	"github.com/macfly-go/tp/internal/token"
+	"github.com/macfly-go/tp/internal/wire"
 )
 
 // A header is the user's tokens, sorted out without knowing the first party.
@@ -20,6 +24,12 @@ func readHeader(in *input) (*header, error) {
 	text, err := in.read()
 	if err != nil {
 		return nil, err
+	}
+	if text, err = fromChallenge(text); err != nil {
+		return nil, err
+	}
+	if strings.TrimSpace(text) == "" {
+		return nil, badInput("the input is empty, so it holds no macaroon; did the command that makes it fail?")
 	}
 	parsed, err := token.Parse(text)
 	if err != nil {
@@ -45,6 +55,18 @@ func readHeader(in *input) (*header, error) {
 		return nil, badInput("the input holds no macaroon: one begins with fm2_, fm1r_ or fm1a_")
 	}
 	return h, nil
+}
+
+// fromChallenge returns the token in a gate's JSON answer, and any other text as it is.
+func fromChallenge(text string) (string, error) {
+	var answer wire.Challenge
+	switch {
+	case !strings.HasPrefix(strings.TrimSpace(text), "{") || json.Unmarshal([]byte(text), &answer) != nil:
+		return text, nil
+	case answer.Token == "":
+		return "", badInput("the input is JSON with no approval_token, so no gate asks for an approval; its error is %q", answer.Error)
+	}
+	return macaroon.AuthorizationSchemeFlyV1 + " " + answer.Token, nil
 }
 
 func firstPartyFlag(flags *flag.FlagSet) *string {

@@ -2,7 +2,6 @@ package main
 
 import (
 	"bufio"
-	"bytes"
 	"errors"
 	"flag"
 	"fmt"
@@ -13,10 +12,8 @@ import (
 	"strings"
 
 	"golang.org/x/term"
-	"golang.org/x/text/encoding"
-	"golang.org/x/text/encoding/unicode"
-	"golang.org/x/text/encoding/unicode/utf32"
 
+	"github.com/macfly-go/tp/internal/textfile"
 	"github.com/macfly-go/tp/internal/token"
 )
 
@@ -35,6 +32,12 @@ func newInput(flags *flag.FlagSet, name string) *input {
 	flags.StringVar(&in.file, name+"-file", "", "read the "+name+" from this `file`, or from standard input for -")
 	flags.StringVar(&in.env, name+"-env", "", "read the "+name+" from this environment `variable`")
 	return in
+}
+
+// holds says in the flags' usage what the secret is.
+func (in *input) holds(flags *flag.FlagSet, what string) {
+	flags.Lookup(in.name + "-file").Usage = "read from this `file` " + what
+	flags.Lookup(in.name + "-env").Usage = "read from this environment `variable` " + what
 }
 
 func (in *input) given() bool     { return in.file != "" || in.env != "" }
@@ -70,11 +73,11 @@ func (in *input) read() (string, error) {
 	if err != nil {
 		return "", badInput("%s: cannot read the %s file: %w", in.flag(), in.name, withoutPath(err))
 	}
-	text, err := encodingOf(data).NewDecoder().Bytes(data)
+	text, err := textfile.Decode(data)
 	if err != nil {
-		return "", badInput("%s: the file is not UTF-8, UTF-16 or UTF-32 text", in.flag())
+		return "", badInput("%s: %w", in.flag(), err)
 	}
-	return string(text), nil
+	return text, nil
 }
 
 // readLine returns a secret that is one line of ASCII, such as a URL, without the
@@ -145,22 +148,6 @@ func (in *input) readPasted(terminal *os.File) (data []byte, err error) {
 		default:
 			data = append(data, key)
 		}
-	}
-}
-
-// encodingOf goes by the byte-order mark or, since these files begin in ASCII, by
-// where the zero bytes are.
-func encodingOf(data []byte) encoding.Encoding {
-	starts := func(mark string) bool { return bytes.HasPrefix(data, []byte(mark)) }
-	switch {
-	case starts("\xff\xfe\x00\x00"), starts("\x00\x00\xfe\xff"):
-		return utf32.UTF32(utf32.LittleEndian, utf32.UseBOM)
-	case starts("\xff\xfe"), starts("\xfe\xff"), len(data) > 1 && data[1] == 0:
-		return unicode.UTF16(unicode.LittleEndian, unicode.UseBOM)
-	case starts("\x00"):
-		return unicode.UTF16(unicode.BigEndian, unicode.UseBOM)
-	default:
-		return unicode.UTF8BOM
 	}
 }
 

@@ -32,6 +32,7 @@ type report struct {
 
 type tokenReport struct {
 	Kind         string             `json:"kind"`
+	ID           string             `json:"id,omitempty"` // by which it is revoked
 	Location     string             `json:"location,omitempty"`
 	Expires      string             `json:"expires,omitempty"`
 	Expired      bool               `json:"expired"`
@@ -102,6 +103,7 @@ func (h *header) describe(t token.Token, key macaroon.EncryptionKey) tokenReport
 		return r
 	}
 	r.Kind, r.Location, r.Expired = "permission", t.Macaroon.Location, t.Expired(time.Now())
+	r.ID = t.Macaroon.Nonce.UUID().String()
 	if h.discharges[string(t.Macaroon.Nonce.KID)] != nil {
 		r.Kind = "discharge"
 	}
@@ -169,6 +171,7 @@ func (r report) String() string {
 			continue
 		}
 		fmt.Fprintf(&out, "\nToken %d: %s\n", i+1, t.Kind)
+		row("id", t.ID)
 		row("location", t.Location)
 		if t.Expired {
 			row("expired", t.Expires)

@@ -7,9 +7,11 @@
 //	tp mint        print a new token
 //	tp attenuate   add a third-party caveat to a token
 //	tp serve       run a third party, with a sign-in and reviews
+//	tp gate        hold a service's dangerous requests until each is approved
 //	tp discharge   print a header with the discharges that it lacks
 //	tp verify      check a token and its discharges
 //	tp inspect     show what a header holds, without verifying it
+//	tp version     print the version
 //
 // Secrets come from standard input, a file or the environment, never from
 // arguments. Run "tp COMMAND -h" for its flags; docs/cli.md is the manual.
@@ -22,7 +24,10 @@ import (
 	"io"
 	"os"
 	"regexp"
+	"runtime"
 	"strings"
+
+	"github.com/macfly-go/tp/cmd/tp/internal/version"
 )
 
 const (
@@ -39,9 +44,11 @@ const usage = `Usage: tp COMMAND [flags]
   mint        print a new token
   attenuate   add a third-party caveat to a token
   serve       run a third party, with a sign-in and reviews; try -demo
+  gate        hold a service's dangerous requests until each is approved
   discharge   print a header with the discharges that it lacks
   verify      check a token and its discharges
   inspect     show what a header holds, without verifying it
+  version     print the version
 
 The token comes from standard input, -token-file or -token-env.
 Run "tp COMMAND -h" for the flags.
@@ -58,9 +65,15 @@ var commands = map[string]command{
 	"mint":      mint,
 	"attenuate": attenuate,
 	"serve":     serve,
+	"gate":      serveGate,
 	"discharge": discharge,
 	"verify":    verify,
 	"inspect":   inspect,
+	"version":   printVersion,
+}
+
+func printVersion(*flag.FlagSet) func() (string, error) {
+	return func() (string, error) { return "tp " + version.String() + " " + runtime.Version() + "\n", nil }
 }
 
 // An exitError is an error with an exit status of its own.
@@ -117,6 +130,7 @@ func run(name string, args []string) (output string, err error) {
 	flags := flag.NewFlagSet("tp "+name, flag.ContinueOnError)
 	flags.SetOutput(io.Discard)
 	act := declare(flags)
+	expandTildes(flags)
 	switch err := flags.Parse(args); {
 	case errors.Is(err, flag.ErrHelp):
 		var help strings.Builder

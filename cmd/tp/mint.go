@@ -12,10 +12,12 @@ import (
 // backdating lets a verifier whose clock is behind accept a new token.
 const backdating = time.Minute
 
+const defaultKeyID = "default"
+
 func mint(flags *flag.FlagSet) func() (string, error) {
 	keyInput := newInput(flags, "key")
 	firstParty := flags.String("first-party", "", "the `URL` of the service that the token is for (required)")
-	keyID := flags.String("key-id", "default", "the `ID` by which that service finds the key")
+	keyID := flags.String("key-id", defaultKeyID, "the `ID` by which that service finds the key; to tp gate, the caller's name or address")
 	validFor := flags.Duration("valid-for", 720*time.Hour, "how long the token lasts")
 	return func() (string, error) {
 		switch _, err := origin.Parse(*firstParty); {

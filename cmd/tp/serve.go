@@ -1,7 +1,6 @@
 package main
 
 import (
-	"cmp"
 	"context"
 	"errors"
 	"fmt"
@@ -11,16 +10,12 @@ import (
 	"path/filepath"
 	"slices"
 	"strings"
-	"time"
-
-	"github.com/sirupsen/logrus"
 
 	"github.com/macfly-go/tp"
 	"github.com/macfly-go/tp/approval"
 	"github.com/macfly-go/tp/cmd/tp/internal/demo"
 	"github.com/macfly-go/tp/cmd/tp/internal/flowstore"
 	"github.com/macfly-go/tp/cmd/tp/internal/service"
-	"github.com/macfly-go/tp/cmd/tp/internal/webhook"
 	"github.com/macfly-go/tp/internal/origin"
 	"github.com/macfly-go/tp/login"
 )
@@ -28,7 +23,6 @@ import (
 const (
 	pagesPath         = "/approve/"
 	maxFlowsPerMinute = 30 // for each ticket, on each replica
-	webhookDrainTime  = 5 * time.Second
 )
 
 // A signIn is a login.Provider, or the demo's stand-in for one.
@@ -40,8 +34,7 @@ type signIn interface {
 
 // run serves until ctx ends.
 func (f *serveFlags) run(ctx context.Context) error {
-	log := logrus.New()
-	log.SetFormatter(&logrus.JSONFormatter{DisableHTMLEscape: true})
+	log := newLog()
 	keys, err := f.readKeys()
 	if err != nil {
 		return err
@@ -56,7 +49,16 @@ func (f *serveFlags) run(ctx context.Context) error {
 		return badInput("-listen: %w", err)
 	}
 	defer func() { _ = listener.Close() }()
-	f.location = cmp.Or(f.location, "http://"+listener.Addr().String())
+	var demoDir string
+	if f.demo {
+		if demoDir, err = os.MkdirTemp("", "tp-demo-"); err != nil {
+			return err
+		}
+		defer func() { _ = os.RemoveAll(demoDir) }()
+		if err := f.settleDemo(demoDir, listener.Addr().(*net.TCPAddr)); err != nil {
+			return err
+		}
+	}
 
 	storeURL, err := f.store.readLine()
 	if err != nil {
@@ -67,32 +69,55 @@ func (f *serveFlags) run(ctx context.Context) error {
 		return unusable(fmt.Errorf("%s: %w", f.store.flag(), err))
 	}
 	defer store.Close()
-	people, err := f.newSignIn(ctx, keys)
-	if err != nil {
-		return err
-	}
 
 	third := &tp.TP{Location: f.location, Key: keys[0], Store: store.Flows, ReturnToOrigins: f.returnTo, Strict: true, Log: log}
 	for _, old := range keys[1:] {
 		third.OldKeys = append(third.OldKeys, old)
 	}
 	page := &approval.Page{
-		TP: third, Identify: people.Identify, LoginURL: people.LoginURL, Notify: notify,
-		Describe: approval.Describe, Caveats: approval.ValidFor(f.validFor), Attest: f.attest,
+		TP: third, Notify: notify, Describe: approval.Describe, Caveats: approval.ValidFor(f.validFor), Attest: f.attest,
 		ReviewTime: f.reviewTime, Remember: f.remember, RememberScope: f.signInRules(), MaxFlowsPerMinute: maxFlowsPerMinute,
 	}
+	flows, routes, err := f.connectPeople(ctx, page, keys)
+	if err != nil {
+		return err
+	}
 	if f.demo {
-		dir, err := os.MkdirTemp("", "tp-demo-")
-		if err != nil {
-			return err
-		}
-		defer func() { _ = os.RemoveAll(dir) }()
-		if err := f.printTour(dir, keys[0]); err != nil {
+		routes[demo.TablePath] = demo.Table(f.location, keys[0])
+		if err := f.printTour(demoDir, keys[0]); err != nil {
 			return err
 		}
 	}
-	s := &service.Service{TP: third, Flows: page.Handler(), Login: people, Ping: store.Ping, StopDelay: f.stopDelay}
+	s := service.ThirdParty(third, flows, routes)
+	s.Ping, s.StopDelay = store.Ping, f.stopDelay
 	return s.Run(ctx, listener)
+}
+
+// connectPeople tells the page who is there: by a sign-in, by passkeys, or by both. It
+// returns the page's handler, and the others by their paths.
+func (f *serveFlags) connectPeople(ctx context.Context, page *approval.Page, keys [][]byte) (http.Handler, map[string]http.Handler, error) {
+	routes := map[string]http.Handler{}
+	if f.peopleFile != "" {
+		passkeys, roster, err := f.newPasskeys(keys, page.TP.Log)
+		if err != nil {
+			return nil, nil, err
+		}
+		page.Passkey, routes[passkeyPath] = passkeys, passkeys
+		routes[passkeyPath+"/"] = http.RedirectHandler(f.location+passkeyPath, http.StatusSeeOther) // people type this URL
+		if f.passkeysAlone() {
+			page.Identify, page.LoginURL = passkeys.Identify, passkeys.LoginURL
+			return roster.handler(page), routes, nil
+		}
+	}
+	people, err := f.newSignIn(ctx, keys)
+	if err != nil {
+		return nil, nil, err
+	}
+	page.Identify, page.LoginURL, routes[service.LoginPath] = people.Identify, people.LoginURL, people
+	if provider, ok := people.(*login.Provider); ok {
+		page.Fresh = provider
+	}
+	return page.Handler(), routes, nil
 }
 
 // unusable tells a server that is down, which may pass, from a setting that is wrong.
@@ -103,27 +128,15 @@ func unusable(err error) error {
 	return badInput("%w", err)
 }
 
-func (f *serveFlags) startWebhook(log logrus.FieldLogger) (notify func(context.Context, approval.Request) error, drain func(), err error) {
-	text, err := f.notify.readLine()
-	if text == "" {
-		return nil, func() {}, err
-	}
-	target, err := origin.Parse(text)
-	if err != nil {
-		return nil, nil, badInput("%s: the webhook's URL is %w", f.notify.flag(), err)
-	}
-	sender := webhook.New(target, nil, log)
-	return sender.Notify, func() {
-		ctx, cancel := context.WithTimeout(context.Background(), webhookDrainTime)
-		defer cancel()
-		sender.Close(ctx)
-	}, nil
-}
-
 // signInRules has the settings whose change ends every sign-in. A demo has no issuer.
+// Remembered clients' cookies are sealed with it, so a later setting shows only if it is set.
 func (f *serveFlags) signInRules() string {
 	c := f.login
-	return fmt.Sprintf("%q %q %q %q %q %t", c.Issuer, c.ClientID, c.GroupsClaim, slices.Sorted(slices.Values(c.Groups)), c.Claims, c.TrustEmail)
+	rules := fmt.Sprintf("%q %q %q %q %q %t", c.Issuer, c.ClientID, c.GroupsClaim, slices.Sorted(slices.Values(c.Groups)), c.Claims, c.TrustEmail)
+	if len(c.AnyClaims) > 0 || c.VerifiedClaim != "" || c.TrustUnverifiedEmail || c.NoUserInfo {
+		rules += fmt.Sprintf(" %q %q %t %t", c.AnyClaims, c.VerifiedClaim, c.TrustUnverifiedEmail, c.NoUserInfo)
+	}
+	return rules
 }
 
 func (f *serveFlags) newSignIn(ctx context.Context, keys [][]byte) (people signIn, err error) {
@@ -145,6 +158,23 @@ func (f *serveFlags) newSignIn(ctx context.Context, keys [][]byte) (people signI
 	return people, nil
 }
 
+// settleDemo chooses the location and the roster, where they were not given. Passkeys
+// need localhost, but caveats may name the address of whoever gave -listen.
+func (f *serveFlags) settleDemo(dir string, bound *net.TCPAddr) error {
+	switch {
+	case f.location != "":
+	case isSet(f.flags, "listen") && f.peopleFile == "":
+		f.location = "http://" + bound.String()
+	default:
+		f.location = fmt.Sprint("http://localhost:", bound.Port)
+	}
+	if location, _ := origin.Parse(f.location); f.peopleFile != "" || origin.Host(location) != "localhost" {
+		return nil
+	}
+	f.peopleFile = filepath.Join(dir, "people")
+	return os.WriteFile(f.peopleFile, nil, 0o600)
+}
+
 // printTour writes the key to dir only if it is nowhere that the commands could read it.
 func (f *serveFlags) printTour(dir string, key []byte) (err error) {
 	where := f.key.env
@@ -156,7 +186,7 @@ func (f *serveFlags) printTour(dir string, key []byte) (err error) {
 		where, err = filepath.Abs(f.key.file)
 	}
 	if err == nil {
-		_, err = fmt.Print(demo.Tour(f.location, dir, f.key.flag(), where))
+		_, err = fmt.Print(demo.Tour(f.location, dir, f.key.flag(), where), demo.PasskeyTour(f.location+passkeyPath, f.peopleFile))
 	}
 	return err
 }

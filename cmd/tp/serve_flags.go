@@ -4,7 +4,7 @@ import (
 	"flag"
 	"net"
 	"net/url"
-	"path"
+	"slices"
 	"strings"
 	"time"
 
@@ -17,7 +17,8 @@ import (
 type serveFlags struct {
 	flags *flag.FlagSet
 
-	listen, location                 string
+	listen, location, notifyBody     string
+	peopleFile                       string
 	key, clientSecret, store, notify *input
 	oldKeyFiles, oldKeyEnvs          list
 	returnTo                         list
@@ -33,7 +34,8 @@ type serveFlags struct {
 var providerFlags = [][2]string{
 	{"Issuer", "issuer"}, {"ClientID", "client-id"}, {"ClientSecret", "client-secret-file"}, {"ClientSecret", "client-secret-env"},
 	{"Scopes", "scope"}, {"GroupsClaim", "groups-claim"}, {"Groups", "keep-group"}, {"Claims", "claim"},
-	{"TrustEmail", "trust-email"}, {"Lifetime", "sign-in-for"},
+	{"TrustEmail", "trust-email"}, {"TrustUnverifiedEmail", "trust-unverified-email"}, {"VerifiedClaim", "verified-claim"},
+	{"NoUserInfo", "no-userinfo"}, {"Lifetime", "sign-in-for"},
 }
 
 func serve(flags *flag.FlagSet) func() (string, error) {
@@ -41,12 +43,9 @@ func serve(flags *flag.FlagSet) func() (string, error) {
 		flags: flags, key: newInput(flags, "key"), clientSecret: newInput(flags, "client-secret"),
 		store: newInput(flags, "store"), notify: newInput(flags, "notify"),
 	}
-	for name, what := range map[string]string{
-		"store": "the store's redis, rediss or postgres URL (default: keep flows in memory)", "notify": "the URL of a webhook that hears of reviews",
-	} {
-		flags.Lookup(name + "-file").Usage = "read from this `file` " + what
-		flags.Lookup(name + "-env").Usage = "read from this environment `variable` " + what
-	}
+	f.store.holds(flags, "the store's redis, rediss or postgres URL (default: keep flows in memory)")
+	f.notify.holds(flags, "the URL of a webhook that hears of reviews")
+	flags.StringVar(&f.notifyBody, "notify-body", "", "send the webhook the JSON in this `file`, with the notice for each string \"$text\"")
 	flags.BoolVar(&f.demo, "demo", false, "try it on loopback, with no provider: anyone may sign in as anyone")
 	flags.StringVar(&f.listen, "listen", "", "listen for plain HTTP on this `host:port` (required)")
 	flags.StringVar(&f.location, "location", "", "the public `URL`, as caveats name it (required)")
@@ -59,13 +58,17 @@ func serve(flags *flag.FlagSet) func() (string, error) {
 	flags.Var(&f.returnTo, "return-to", "let a web client at this `origin` have the browser sent back (repeatable)")
 	flags.DurationVar(&f.stopDelay, "stop-delay", 2*time.Second, "on a signal, fail /healthz but go on serving for this `duration`")
 
-	flags.StringVar(&f.login.Issuer, "issuer", "", "the OpenID Connect provider's `URL` (required)")
-	flags.StringVar(&f.login.ClientID, "client-id", "", "this server's `ID` at the provider, whose redirect URL is <location>/login (required)")
+	flags.StringVar(&f.peopleFile, "people-file", "", "take the passkeys in this roster `file`, alone or beside -issuer; people enrol at <location>/passkey")
+	flags.StringVar(&f.login.Issuer, "issuer", "", "the OpenID Connect provider's `URL` (required, unless -people-file signs people in)")
+	flags.StringVar(&f.login.ClientID, "client-id", "", "this server's `ID` at the provider, whose redirect URL is <location>/login (required with -issuer)")
 	flags.Var((*list)(&f.login.Scopes), "scope", "ask the provider for this `scope` too (repeatable)")
-	flags.StringVar(&f.login.GroupsClaim, "groups-claim", "groups", "the `claim` that lists a person's groups")
+	flags.StringVar(&f.login.GroupsClaim, "groups-claim", "groups", "the `claim` that lists a person's groups, or a path to it with dots")
 	flags.Var((*list)(&f.login.Groups), "keep-group", "of a person's groups, keep only those of this `name` (repeatable)")
-	flags.Var(&f.claims, "claim", "require `name=value` of each ID token (repeatable)")
+	flags.Var(&f.claims, "claim", "require `name=value` of each ID token; a name that is given twice takes either value (repeatable)")
 	flags.BoolVar(&f.login.TrustEmail, "trust-email", false, "believe an address that comes with no email_verified")
+	flags.BoolVar(&f.login.TrustUnverifiedEmail, "trust-unverified-email", false, "believe even an unverified address; whoever can set one at the provider can pass for anyone")
+	flags.StringVar(&f.login.VerifiedClaim, "verified-claim", "", "read this `claim` in place of email_verified, such as xms_edov")
+	flags.BoolVar(&f.login.NoUserInfo, "no-userinfo", false, "go by the ID token alone, and never ask the provider's UserInfo")
 	flags.DurationVar(&f.login.Lifetime, "sign-in-for", time.Hour, "how long a sign-in lasts")
 	return func() (string, error) {
 		if err := f.check(); err != nil {
@@ -77,6 +80,9 @@ func serve(flags *flag.FlagSet) func() (string, error) {
 
 // check finds the mistakes that take no file and no network to find.
 func (f *serveFlags) check() error {
+	if err := noneEmpty(f.flags, "store-env", "store-file", "notify-env", "notify-file", "people-file"); err != nil {
+		return err
+	}
 	mode := f.checkProduction
 	if f.demo {
 		mode = f.checkDemo
@@ -85,15 +91,11 @@ func (f *serveFlags) check() error {
 		return err
 	}
 	f.location = strings.TrimRight(f.location, "/")
-	location, err := origin.Parse(f.location)
-	switch {
-	case f.location == "" && f.demo:
-	case err != nil, location.User != nil, strings.ContainsAny(f.location, "?#"), location.Path != "" && path.Clean(location.Path) != location.Path:
-		return badInput("-location must be an http or https URL, with no user, query, fragment, // or ..")
-	case f.demo && !origin.IsLoopback(location):
+	if location, err := origin.Parse(f.location); f.demo && err == nil && !origin.IsLoopback(location) {
 		return badInput("-location must be on loopback with -demo, which lets anyone sign in as anyone")
-	case location.Scheme != "https" && !origin.IsLoopback(location):
-		return badInput("-location must be https, except on loopback; put a proxy that speaks TLS in front")
+	}
+	if err := checkLocation("-location", f.location); err != nil && (f.location != "" || !f.demo) {
+		return err
 	}
 	switch {
 	case f.validFor < time.Second:
@@ -109,47 +111,46 @@ func (f *serveFlags) check() error {
 	case !f.returnTo.all(isOrigin):
 		return badInput("-return-to must be an origin with no path or wildcard, such as https://app.example.com")
 	}
-	var stdin *input
-	for _, in := range append(f.keyInputs(), f.clientSecret, f.store, f.notify) {
-		if in.file == "-" && stdin != nil {
-			return apart(stdin, in)
-		} else if in.file == "-" {
-			stdin = in
-		}
-	}
-	// As from -store-env "$UNSET", which would quietly leave each replica its own store.
-	for _, name := range []string{"store-env", "store-file", "notify-env", "notify-file"} {
-		if isSet(f.flags, name) && f.flags.Lookup(name).Value.String() == "" {
-			return badInput("-%s is empty", name)
-		}
-	}
-	return nil
+	return oneFromStdin(append(f.keyInputs(), f.clientSecret, f.store, f.notify)...)
+}
+
+// passkeysAlone is false with any setting of a provider, so that none is dropped in silence.
+func (f *serveFlags) passkeysAlone() bool {
+	return f.peopleFile != "" && !f.demo &&
+		!slices.ContainsFunc(providerFlags, func(pair [2]string) bool { return pair[1] != "sign-in-for" && isSet(f.flags, pair[1]) })
 }
 
 func (f *serveFlags) checkProduction() error {
-	var missing []string
-	for _, required := range []struct {
-		name  string
-		given bool
-	}{
-		{"-listen", f.listen != ""}, {"-location", f.location != ""}, {"-key-file (or -key-env)", f.key.given()},
-		{"-issuer", f.login.Issuer != ""}, {"-client-id", f.login.ClientID != ""},
-		{"-client-secret-file (or -client-secret-env)", f.clientSecret.given()},
-	} {
-		if !required.given {
-			missing = append(missing, required.name)
-		}
+	alone := f.passkeysAlone()
+	missing := lacking(
+		required{"-listen", f.listen != ""}, required{"-location", f.location != ""}, required{"-key-file (or -key-env)", f.key.given()},
+		required{"-issuer", alone || f.login.Issuer != ""}, required{"-client-id", alone || f.login.ClientID != ""},
+		required{"-client-secret-file (or -client-secret-env)", alone || f.clientSecret.given()},
+	)
+	switch {
+	case missing != "" && f.peopleFile == "" && f.login.Issuer == "":
+		return badInput("serve needs %s; or -people-file in place of a provider; or try it with -demo", missing)
+	case missing != "":
+		return badInput("serve needs %s; or try it with -demo", missing)
 	}
-	if missing != nil {
-		return badInput("serve needs %s; or try it with -demo", strings.Join(missing, ", "))
-	}
-	f.login.Claims = map[string]string{}
-	for _, claim := range f.claims {
+	return f.readClaims()
+}
+
+// readClaims puts a claim with one value in Claims, and one with more in AnyClaims.
+func (f *serveFlags) readClaims() error {
+	f.login.Claims, f.login.AnyClaims = map[string]string{}, map[string][]string{}
+	for _, claim := range slices.Compact(slices.Sorted(slices.Values(f.claims))) {
 		name, value, _ := strings.Cut(claim, "=")
-		if name == "" || value == "" || f.login.Claims[name] != "" {
-			return badInput("-claim must be NAME=VALUE, and name each claim once")
+		if name == "" || value == "" {
+			return badInput("-claim must be NAME=VALUE")
 		}
-		f.login.Claims[name] = value
+		f.login.AnyClaims[name] = append(f.login.AnyClaims[name], value)
+	}
+	for name, values := range f.login.AnyClaims {
+		if len(values) == 1 {
+			f.login.Claims[name] = values[0]
+			delete(f.login.AnyClaims, name)
+		}
 	}
 	return nil
 }

@@ -88,10 +88,17 @@ func TestTheDemosCommandsWorkWhenPasted(t *testing.T) {
 	dir := filepath.Join(t.TempDir(), "it's here")
 	Check(os.Mkdir(dir, 0o700))
 	server := launch(t, dir, nil, program(), "serve", "-demo")
-	commands := server.await(`(?s)run:\n\n(.*?)\n\n`)
-	shell := launch(t, t.TempDir(), nil, "sh", "-ec", commands)
-
+	testdb.Program(t, "curl", "curl")
+	commands := server.await(`(?s)terminal:\n\n(.*?)\n\n`)
+	_, last, _ := strings.Cut(commands, "\n")
+	shell := launch(t, t.TempDir(), nil, "sh", "-ec", commands+"\n"+last)
 	one := newVisitor()
+	one.open(shell.await(`answer at (\S+)\s`))
+	Has(t, one.post("email="+reviewer), "DELETE /db/orders")
+	one.post("decision=approve")
+	Has(t, shell.ends(success), "It ran once, approved by "+reviewer, "has been used")
+
+	shell, one = launch(t, t.TempDir(), nil, "sh", "-ec", server.await(`(?s)run:\n\n(.*?)\n\n`)), newVisitor()
 	Has(t, one.open(shell.page()), "Sign in as "+requester)
 	one.post("email=" + requester)
 	link := regexp.MustCompile(`href="([^"]+)"[^>]*>Switch account`).FindStringSubmatch(one.post("decision=ask&reason=trying"))
@@ -101,6 +108,8 @@ func TestTheDemosCommandsWorkWhenPasted(t *testing.T) {
 	Has(t, shell.ends(success), "The token is valid")
 	server.signal(syscall.SIGINT)
 	server.ends(success)
+	firstLine, _, _ := strings.Cut(server.stderr.String(), "\n")
+	Has(t, firstLine, `"version":"`)
 	Equal(t, "files left", len(Must(os.ReadDir(dir))), 0)
 }
 

@@ -5,6 +5,7 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"io/fs"
 	"sync"
 	"time"
 
@@ -73,4 +74,12 @@ func await(ctx context.Context, what string, try func() (bool, error)) error {
 	return err
 }
 
-func badCache(err error) error { return badInput("-cache: cannot use the file: %w", withoutPath(err)) }
+// badCache names a path only if access to it was refused. Another may be a secret,
+// pasted in the wrong place.
+func badCache(err error) error {
+	if refused, ok := errors.AsType[*fs.PathError](err); ok && errors.Is(err, fs.ErrPermission) {
+		return badInput("-cache: cannot use %s: %w; if a run under sudo left it or its folder to root, "+
+			"take that back with chown or delete it, or else name another file", refused.Path, refused.Err)
+	}
+	return badInput("-cache: cannot use the file: %w", withoutPath(err))
+}

@@ -15,15 +15,25 @@ import (
 	"github.com/superfly/macaroon/bundle"
 
 	"github.com/macfly-go/tp"
+	"github.com/macfly-go/tp/cmd/tp/internal/revoked"
 )
 
 func verify(flags *flag.FlagSet) func() (string, error) {
 	tokens, keyInput := newInput(flags, "token"), newInput(flags, "key")
 	asked := flags.String("first-party", "", "accept only a token with this `location` (default: any)")
+	revokedFile := flags.String("revoked-file", "", "refuse the tokens and discharges whose IDs are in this `file`, one on each line")
 	return func() (string, error) {
 		h, key, err := readHeaderAndKey(tokens, keyInput)
 		if err != nil {
 			return "", err
+		}
+		var list tp.Revocations
+		listed := false // even by an empty name, as an unset variable leaves
+		flags.Visit(func(f *flag.Flag) { listed = listed || f.Name == "revoked-file" })
+		if listed {
+			if list, err = revoked.Open(*revokedFile); err != nil {
+				return "", badInput("-revoked-file: %w", err)
+			}
 		}
 		locations := h.locations()
 		if *asked != "" {
@@ -31,7 +41,7 @@ func verify(flags *flag.FlagSet) func() (string, error) {
 		}
 		refusals := []error{errors.New("no permission token is valid")}
 		for _, location := range locations {
-			err := admit(h, location, macaroon.SigningKey(key))
+			err := admit(h, location, macaroon.SigningKey(key), list)
 			if err == nil {
 				return "The token is valid for " + escape(location) + ".\n", nil
 			}
@@ -43,15 +53,12 @@ func verify(flags *flag.FlagSet) func() (string, error) {
 
 // admit puts the header to the library's own guard, so that the command and a
 // service cannot come to differ.
-func admit(h *header, location string, key macaroon.SigningKey) error {
+func admit(h *header, location string, key macaroon.SigningKey, list tp.Revocations) error {
 	why := &lastError{errors.New("the token was turned away")}
 	log := logrus.New()
 	log.SetOutput(io.Discard)
 	log.AddHook(why)
-	anyKeyID := func(context.Context, macaroon.Nonce) (macaroon.SigningKey, map[string][]macaroon.EncryptionKey, error) {
-		return key, nil, nil
-	}
-	first := &tp.FirstParty{Location: location, Verifier: bundle.KeyResolver(anyKeyID), Log: log}
+	first := &tp.FirstParty{Location: location, Verifier: anyKeyID(key), Revocations: list, Log: log}
 	guard := first.Require(func(*http.Request) macaroon.Access { return clock{} })
 
 	admitted, answer := false, httptest.NewRecorder()
@@ -65,6 +72,13 @@ func admit(h *header, location string, key macaroon.SigningKey) error {
 	default:
 		return why.err
 	}
+}
+
+// anyKeyID verifies with one key, whatever a token calls it.
+func anyKeyID(key macaroon.SigningKey) bundle.Verifier {
+	return bundle.KeyResolver(func(context.Context, macaroon.Nonce) (macaroon.SigningKey, map[string][]macaroon.EncryptionKey, error) {
+		return key, nil, nil
+	})
 }
 
 // A clock is an access that tells only the time, so a caveat that asks more refuses it.

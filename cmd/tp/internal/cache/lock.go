@@ -2,6 +2,8 @@ package cache
 
 import (
 	"context"
+	"errors"
+	"io/fs"
 	"os"
 	"path/filepath"
 	"time"
@@ -43,12 +45,12 @@ func (c *Cache) tryLock(names ...string) (held []*flock.Flock, locked bool, err 
 	if c.path == "" || len(names) == 0 {
 		return nil, true, nil
 	}
-	if err := os.MkdirAll(filepath.Dir(c.path), 0o700); err != nil {
+	if err := makeFolder(filepath.Dir(c.path)); err != nil {
 		return nil, false, err
 	}
 	for _, name := range digests(names) {
-		lock := flock.New(c.path+"."+name+".lock", flock.SetPermissions(0o600))
-		if locked, err := lock.TryLock(); !locked || !stillNamed(lock) {
+		lock := flock.New(c.path+"."+name+".lock", flock.SetFlag(os.O_RDONLY))
+		if locked, err := take(lock, ownerOf(c.path)); !locked {
 			_ = lock.Unlock()
 			release(held)
 			return nil, false, err
@@ -56,6 +58,17 @@ func (c *Cache) tryLock(names ...string) (held []*flock.Flock, locked bool, err 
 		held = append(held, lock)
 	}
 	return held, true, nil
+}
+
+// take makes the lock's file itself, so that it can give it to the owner.
+func take(lock *flock.Flock, o *owner) (locked bool, err error) {
+	if err := o.create(lock.Path()); err != nil {
+		return false, err
+	}
+	if locked, err = lock.TryLock(); errors.Is(err, fs.ErrNotExist) {
+		return false, nil // the last holder has just removed it
+	}
+	return locked && stillNamed(lock), err
 }
 
 // stillNamed is false if the last holder removed the file after we had opened it.

@@ -4,7 +4,6 @@ package demo
 
 import (
 	_ "embed" // for signin.html
-	"html/template"
 	"net/http"
 	"net/url"
 	"strings"
@@ -12,6 +11,7 @@ import (
 	"github.com/macfly-go/tp/approval"
 	"github.com/macfly-go/tp/caveats"
 	"github.com/macfly-go/tp/internal/origin"
+	"github.com/macfly-go/tp/internal/web"
 	"github.com/macfly-go/tp/internal/web/seal"
 )
 
@@ -26,7 +26,7 @@ const (
 //go:embed signin.html
 var formHTML string
 
-var form = template.Must(template.New("form").Parse(formHTML))
+var form = web.Parse(formHTML)
 
 // A SignIn stands in for a login.Provider. Anyone may sign in as anyone.
 type SignIn struct {
@@ -60,21 +60,18 @@ func (s *SignIn) LoginURL(pageURL string) string {
 
 // ServeHTTP shows the form, even to someone who is signed in, and takes its answer.
 func (s *SignIn) ServeHTTP(w http.ResponseWriter, r *http.Request) {
-	w.Header().Set("Content-Security-Policy", "default-src 'none'; style-src 'unsafe-inline'; img-src data:; frame-ancestors 'none'")
-	w.Header().Set("Referrer-Policy", "same-origin") // this page's URL holds a request's link
-	w.Header().Set("Cache-Control", "no-store")
+	web.Policy{}.Protect(w.Header())
 	r.Body = http.MaxBytesReader(w, r.Body, maxForm)
 	next, err := origin.Parse(r.URL.Query().Get("next"))
 	email := strings.TrimSpace(r.PostFormValue("email"))
 	switch {
 	// A web page can point its own name at this machine, and would then be same-origin.
 	case !origin.IsLoopback(&url.URL{Host: r.Host}), http.NewCrossOriginProtection().Check(r) != nil:
-		http.Error(w, "The demo signs in only from its own page, on this machine.", http.StatusForbidden)
+		web.Notice{Status: http.StatusForbidden, Title: "Not signed in", Message: "The demo signs in only from its own page, on this machine."}.Write(w)
 	case err != nil || !origin.Same(next, s.self):
-		http.Error(w, "Open the link that tp discharge gave you.", http.StatusBadRequest)
+		web.Notice{Status: http.StatusBadRequest, Title: "Not signed in", Message: "Open the link that tp discharge gave you."}.Write(w)
 	case email == "":
-		w.Header().Set("Content-Type", "text/html; charset=utf-8")
-		_ = form.Execute(w, []string{requester, reviewer}) // it fails only if the visitor has gone
+		_ = web.Write(w, http.StatusOK, form, []string{requester, reviewer}) // our own template does not fail
 	default:
 		person := caveats.Person{ID: email, Email: email}
 		for group := range strings.SplitSeq(r.PostFormValue("groups"), ",") {

@@ -10,7 +10,17 @@ import (
 )
 
 const tour = `Serving a demo at %[1]s. Anyone on this machine may sign in as anyone.
-In another terminal, run:
+Ctrl-C stops it and deletes its files.
+
+To have one request approved, run in another terminal:
+
+  curl -s -X DELETE %[11]s | %[2]s discharge -reason 'Rebuild the test data' > %[12]s
+  curl -s -X DELETE %[11]s -H "Approval: $(cat %[12]s)"
+
+The first command prints a link. Open it, sign in as %[10]s, and approve.
+The second then works, and only once.
+
+To have a token approved for a span of time, run:
 
   %[2]s keygen > %[3]s
   %[2]s mint -first-party https://api.example.com -key-file %[3]s > %[4]s
@@ -20,7 +30,6 @@ In another terminal, run:
 
 The fourth command opens a page. Sign in there as %[9]s and give a reason.
 Then choose "Switch account", sign in as %[10]s, and approve.
-Ctrl-C stops the demo and deletes its files.
 `
 
 // Tour returns what to type next. The commands keep their files in dir, and read the
@@ -28,7 +37,7 @@ Ctrl-C stops the demo and deletes its files.
 func Tour(location, dir, keyFlag, keyValue string) string {
 	file := func(name string) string { return quote(filepath.ToSlash(filepath.Join(dir, name))) }
 	return fmt.Sprintf(tour, location, quote(program()), file("root.key"), file("token"), file("needs-review"), file("header"),
-		quote(location), keyFlag+" "+quote(filepath.ToSlash(keyValue)), requester, reviewer)
+		quote(location), keyFlag+" "+quote(filepath.ToSlash(keyValue)), requester, reviewer, quote(location+TablePath), file("approval"))
 }
 
 // program returns "tp" if a shell would find this very program so, and else its path.

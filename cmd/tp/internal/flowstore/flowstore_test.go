@@ -4,9 +4,33 @@ import (
 	"testing"
 
 	"github.com/macfly-go/tp/cmd/tp/internal/flowstore"
+	"github.com/macfly-go/tp/internal/test/ledgertest"
 	"github.com/macfly-go/tp/internal/test/testdb"
 	. "github.com/macfly-go/tp/internal/test/testkit"
 )
+
+func TestMain(m *testing.M) { testdb.Main(m) }
+
+func TestReplicasShareALedgerByItsURL(t *testing.T) {
+	log, _ := CaptureLog()
+	for _, url := range []string{"redis://" + testdb.Redis(t).Addr, testdb.Database(t).URL()} {
+		id := ledgertest.NewID()
+		for _, first := range []bool{true, false} {
+			ledger := Must(flowstore.OpenLedger(t.Context(), url, log))
+			Equal(t, "first", ledgertest.Spend(t, ledger.Spender, id), first)
+			NoError(t, ledger.Ping(t.Context()))
+			ledger.Close()
+			ErrorHas(t, ledger.Ping(t.Context()), "closed")
+		}
+	}
+}
+
+func TestNoURLIsNoLedger(t *testing.T) {
+	ledger := Must(flowstore.OpenLedger(t.Context(), "", nil))
+	defer ledger.Close()
+	Equal(t, "spender", ledger.Spender, nil)
+	NoError(t, ledger.Ping(t.Context()))
+}
 
 func TestErrorsHaveNoPassword(t *testing.T) {
 	closed := testdb.FreeAddress()
@@ -29,7 +53,9 @@ func TestErrorsHaveNoPassword(t *testing.T) {
 	} {
 		_, err := flowstore.Open(t.Context(), url, Pages, log)
 		ErrorHas(t, err, cause)
-		Lacks(t, err.Error()+logged.String(), "hunter2")
+		_, ledgerErr := flowstore.OpenLedger(t.Context(), url, log)
+		ErrorHas(t, ledgerErr, cause)
+		Lacks(t, err.Error()+ledgerErr.Error()+logged.String(), "hunter2")
 	}
 }
 

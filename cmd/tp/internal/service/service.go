@@ -1,4 +1,4 @@
-// Package service runs a third party as an HTTP service: with timeouts, an access
+// Package service runs a third party or a gate as an HTTP service: with timeouts, an access
 // log, a health check and a graceful stop.
 package service
 
@@ -10,53 +10,65 @@ import (
 	"log"
 	"net"
 	"net/http"
+	"sync"
 	"sync/atomic"
 	"time"
 
 	"github.com/sirupsen/logrus"
 
-	"github.com/macfly-go/tp"
+	"github.com/macfly-go/tp/cmd/tp/internal/version"
 	"github.com/macfly-go/tp/internal/safetext"
 	"github.com/macfly-go/tp/internal/server/route"
 )
 
-// LoginPath is where people sign in, below the location.
-const LoginPath = "/login"
-
 const (
-	healthPath = "/healthz"
-
 	readTimeout    = 10 * time.Second
 	requestTimeout = 35 * time.Second // beyond the longest held poll
 	writeTimeout   = 40 * time.Second
 	idleTimeout    = 11 * time.Minute // beyond the proxies', so that they are the side that closes
 	pingTimeout    = 2 * time.Second
-	finishTimeout  = 10 * time.Second
 	maxLoggedText  = 200
 )
 
-// A Service is used as a literal, with all its fields, and runs once.
+// A Service is used as a literal, and runs once.
 type Service struct {
-	TP           *tp.TP       // with a Log
-	Flows, Login http.Handler // Flows gets every path but the login's and the health check's
-	Ping         func(context.Context) error
+	Location   string
+	Log        logrus.FieldLogger
+	Handler    http.Handler
+	HealthPath string
+	Ping       func(context.Context) error
+
+	// Route names a request in the log, with no secret.
+	Route func(*http.Request) string
+
+	// Streams applies the timeouts to each read and write, and none to a whole request.
+	Streams bool
+
+	// OnStop, if set, is called as a stop begins.
+	OnStop func()
 
 	// StopDelay is how long it goes on serving once the health check has begun to fail,
 	// so that a load balancer can turn away before any connection is refused.
 	StopDelay time.Duration
 
+	// FinishTime is how long the requests in hand then have.
+	FinishTime time.Duration
+
+	inHand              sync.RWMutex // each request holds it for reading, until its line is logged
 	stopping, storeAway atomic.Bool
 }
 
 // Run serves until ctx ends and the requests in hand are answered.
 func (s *Service) Run(ctx context.Context, listener net.Listener) error {
+	requests, abandon := context.WithCancel(context.Background())
+	defer abandon()
 	server := &http.Server{
 		Handler: s, ReadTimeout: readTimeout, WriteTimeout: writeTimeout, IdleTimeout: idleTimeout,
-		ErrorLog: log.New(warnings{s.TP.Log}, "", 0),
+		ErrorLog: log.New(warnings{s.Log}, "", 0), BaseContext: func(net.Listener) context.Context { return requests },
 	}
 	failed := make(chan error, 1)
 	go func() { failed <- server.Serve(listener) }()
-	s.TP.Log.WithFields(logrus.Fields{"listen": listener.Addr().String(), "location": s.TP.Location}).Info("serving")
+	s.Log.WithFields(logrus.Fields{"listen": listener.Addr().String(), "location": s.Location, "version": version.String()}).Info("serving")
 	select {
 	case err := <-failed:
 		return err
@@ -64,38 +76,57 @@ func (s *Service) Run(ctx context.Context, listener net.Listener) error {
 	}
 
 	s.stopping.Store(true)
-	s.TP.Log.Info("stopping")
-	s.TP.Drain()
-	time.Sleep(s.StopDelay)
-	ctx, cancel := context.WithTimeout(context.Background(), finishTimeout)
-	defer cancel()
-	if err := server.Shutdown(ctx); err != nil {
-		return errors.Join(fmt.Errorf("some requests were not answered within %v", finishTimeout), server.Close())
+	s.Log.Info("stopping")
+	if s.OnStop != nil {
+		s.OnStop()
 	}
-	return nil
+	time.Sleep(s.StopDelay)
+	ctx, cancel := context.WithTimeout(context.Background(), s.FinishTime)
+	defer cancel()
+	if server.Shutdown(ctx) == nil {
+		return nil
+	}
+	err := server.Close()
+	abandon()
+	s.inHand.Lock()
+	defer s.inHand.Unlock()
+	return errors.Join(fmt.Errorf("some requests were not answered within %v", s.FinishTime), err)
 }
 
-// ServeHTTP takes each path with the location's in front or, from a proxy that
-// strips that, without.
+// ServeHTTP logs one line for each request but the health check's.
 func (s *Service) ServeHTTP(w http.ResponseWriter, r *http.Request) {
-	started, answer := time.Now(), &response{ResponseWriter: w, stopping: &s.stopping}
-	ctx, cancel := context.WithTimeout(r.Context(), requestTimeout)
-	defer cancel()
-	r = r.WithContext(ctx)
-	switch _, path := route.Split(s.TP.Location, r.URL.Path); path {
-	case healthPath:
+	started, answer := time.Now(), &response{ResponseWriter: w, stopping: &s.stopping, streams: s.Streams}
+	if _, path := route.Split(s.Location, r.URL.Path); path == s.HealthPath {
 		s.serveHealth(answer, r)
 		return
-	case LoginPath:
-		s.Login.ServeHTTP(answer, r)
-	default:
-		s.Flows.ServeHTTP(answer, r)
 	}
 	// Never the query: the login's has a page's link, or the provider's code.
-	s.TP.Log.WithFields(logrus.Fields{
-		"method": safetext.Shorten(r.Method, maxLoggedText), "route": safetext.Shorten(s.TP.Route(r), maxLoggedText),
-		"status": cmp.Or(answer.status, http.StatusOK), "ms": time.Since(started).Milliseconds(),
-	}).Info("request")
+	fields := logrus.Fields{"method": safetext.Shorten(r.Method, maxLoggedText), "route": safetext.Shorten(s.Route(r), maxLoggedText)}
+	s.inHand.RLock()
+	defer s.inHand.RUnlock()
+	whole := false
+	defer func() { // even if the answer is aborted
+		if answer.allowWrite(); !whole {
+			fields["cut_off"] = true
+		}
+		fields["status"], fields["ms"] = cmp.Or(answer.status, http.StatusOK), time.Since(started).Milliseconds()
+		level := logrus.InfoLevel
+		if fields[logrus.ErrorKey] != nil && answer.status >= http.StatusInternalServerError { // no other line has the fault
+			level = logrus.ErrorLevel
+		}
+		s.Log.WithFields(fields).Log(level, "request")
+	}()
+	ctx := context.WithValue(r.Context(), fieldsKey{}, fields)
+	if !s.Streams {
+		var cancel context.CancelFunc
+		ctx, cancel = context.WithTimeout(ctx, requestTimeout)
+		defer cancel()
+	}
+	if r = r.WithContext(ctx); s.Streams && r.Body != http.NoBody {
+		r.Body = &upload{ReadCloser: r.Body, control: http.NewResponseController(w)}
+	}
+	s.Handler.ServeHTTP(answer, r)
+	whole = true
 }
 
 // serveHealth logs only changes, since it is asked all the time.
@@ -109,41 +140,16 @@ func (s *Service) serveHealth(w http.ResponseWriter, r *http.Request) {
 	defer cancel()
 	if err := s.Ping(ctx); err != nil {
 		if !s.storeAway.Swap(true) {
-			s.TP.Log.WithError(err).Error("the store is away")
+			s.Log.WithError(err).Error("the store is away")
 		}
 		http.Error(w, "the store is away", http.StatusServiceUnavailable)
 		return
 	}
 	if s.storeAway.Swap(false) {
-		s.TP.Log.Info("the store is back")
+		s.Log.Info("the store is back")
 	}
 	_, _ = fmt.Fprintln(w, "ok")
 }
-
-// A response notes its status. During a stop it also ends its connection, so that a
-// proxy holds none that might close just as it sends a request.
-type response struct {
-	http.ResponseWriter
-	stopping *atomic.Bool
-	status   int
-}
-
-func (r *response) WriteHeader(status int) {
-	if r.stopping.Load() {
-		r.Header().Set("Connection", "close")
-	}
-	r.status = status
-	r.ResponseWriter.WriteHeader(status)
-}
-
-func (r *response) Write(p []byte) (int, error) {
-	if r.status == 0 {
-		r.WriteHeader(http.StatusOK)
-	}
-	return r.ResponseWriter.Write(p)
-}
-
-func (r *response) Unwrap() http.ResponseWriter { return r.ResponseWriter }
 
 // warnings puts net/http's own lines in the structured log.
 type warnings struct{ log logrus.FieldLogger }

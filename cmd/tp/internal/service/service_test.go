@@ -3,28 +3,34 @@ package service_test
 import (
 	"context"
 	"errors"
+	"io"
 	"net"
 	"net/http"
+	"runtime"
 	"strings"
 	"testing"
 	"time"
+
+	"github.com/sirupsen/logrus"
 
 	"github.com/macfly-go/tp"
 	"github.com/macfly-go/tp/cmd/tp/internal/service"
 	. "github.com/macfly-go/tp/internal/test/testkit"
 )
 
-func newService() (*service.Service, *strings.Builder) {
+func newService() (*service.Service, *tp.TP, *strings.Builder) {
 	third := NewTP()
 	log, logged := CaptureLog()
 	third.Log, third.Location = log, Location+"/auth"
 	teapot := http.HandlerFunc(func(w http.ResponseWriter, _ *http.Request) { w.WriteHeader(http.StatusTeapot) })
-	return &service.Service{TP: third, Flows: third.Handler(teapot, teapot), Login: teapot, Ping: func(context.Context) error { return nil }}, logged
+	s := service.ThirdParty(third, third.Handler(teapot, teapot), map[string]http.Handler{service.LoginPath: teapot})
+	s.Ping = func(context.Context) error { return nil }
+	return s, third, logged
 }
 
 func TestTheLogHasRoutesAndNoSecret(t *testing.T) {
-	s, logged := newService()
-	flow := StartFlow(s.TP)
+	s, third, logged := newService()
+	flow := StartFlow(third)
 	for _, prefix := range []string{"", "/auth"} {
 		for target, status := range map[string]int{
 			"/login?next=" + flow.User + "&code=hunter2": 418, "/user/" + flow.User: 418, tp.PollPathPrefix + flow.Poll: 202,
@@ -38,7 +44,7 @@ func TestTheLogHasRoutesAndNoSecret(t *testing.T) {
 }
 
 func TestHealthFollowsTheStore(t *testing.T) {
-	s, logged := newService()
+	s, _, logged := newService()
 	for _, err := range []error{nil, errors.New("down"), errors.New("down"), nil} {
 		s.Ping = func(context.Context) error { return err }
 		answer := Call(s, "GET", "/healthz", "")
@@ -49,14 +55,16 @@ func TestHealthFollowsTheStore(t *testing.T) {
 }
 
 func TestAStopLosesNoRequest(t *testing.T) {
-	s, _ := newService()
-	s.StopDelay, s.TP.MaxWait = time.Second, time.Hour
-	flows, arrived, proceed := s.Flows, make(chan struct{}), make(chan struct{})
-	s.Flows = http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
-		arrived <- struct{}{}
-		flows.ServeHTTP(w, r)
+	s, third, _ := newService()
+	s.StopDelay, third.MaxWait = time.Second, time.Hour
+	routes, arrived, proceed := s.Handler, make(chan struct{}), make(chan struct{})
+	s.Handler = http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
+		if arrived <- struct{}{}; r.URL.Path == "/login" {
+			<-proceed
+		} else {
+			routes.ServeHTTP(w, r)
+		}
 	})
-	s.Login = http.HandlerFunc(func(http.ResponseWriter, *http.Request) { arrived <- struct{}{}; <-proceed })
 	listener := Must(net.Listen("tcp", "127.0.0.1:0"))
 	get := func(path string) <-chan *http.Response {
 		answers := make(chan *http.Response, 1)
@@ -71,7 +79,7 @@ func TestAStopLosesNoRequest(t *testing.T) {
 	}
 	ctx, stop := context.WithCancel(t.Context())
 	ended := make(chan error, 1)
-	pollSecret := StartFlow(s.TP).Poll
+	pollSecret := StartFlow(third).Poll
 	go func() { ended <- s.Run(ctx, listener) }()
 	held, slow := get(tp.PollPathPrefix+pollSecret), get("/login")
 	<-arrived
@@ -89,4 +97,25 @@ func TestAStopLosesNoRequest(t *testing.T) {
 	close(proceed)
 	Equal(t, "that request", (<-slow).StatusCode, 200)
 	NoError(t, <-ended)
+}
+
+func TestARequestThatAStopCutsOffIsLogged(t *testing.T) {
+	s, _, logged := newService()
+	ctx, stop := context.WithCancel(t.Context())
+	s.FinishTime, s.Handler = 0, http.HandlerFunc(func(_ http.ResponseWriter, r *http.Request) {
+		service.Notes("approval").WithFields(logrus.Fields{"approval": "a1", "other": "x"}).WithContext(r.Context()).Info("admitted")
+		stop()
+		<-r.Context().Done()
+		for range 1000 { // a stop that did not wait would be over first
+			runtime.Gosched()
+		}
+		panic(http.ErrAbortHandler)
+	})
+	listener := Must(net.Listen("tcp", "127.0.0.1:0"))
+	conn := Must(net.Dial("tcp", listener.Addr().String()))
+	defer func() { Check(conn.Close()) }()
+	Must(io.WriteString(conn, "PUT /login HTTP/1.1\r\nHost: a\r\nContent-Length: 9\r\n\r\n"))
+	ErrorHas(t, s.Run(ctx, listener), "not answered")
+	Has(t, logged.String(), "approval=a1 cut_off=true method=PUT")
+	Lacks(t, logged.String(), "admitted", "other")
 }

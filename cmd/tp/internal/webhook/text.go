@@ -4,64 +4,108 @@ import (
 	"fmt"
 	"strings"
 	"unicode"
+	"unicode/utf16"
 
 	"github.com/macfly-go/tp/approval"
 	"github.com/macfly-go/tp/internal/safetext"
 )
 
-// maxQuoted, in bytes, keeps a message below the size at which a chat server splits
-// it, perhaps within a quotation.
-const maxQuoted = 1000
+// These keep a usual message within Discord's 2,000 UTF-16 units, and below the size at
+// which other chats split one, perhaps within a quotation.
+const (
+	maxWords = 250 // of one text that somebody wrote
+	maxName  = 60
+	maxNamed = 5 // approvers, the latest of them
+)
 
-// text says what has changed, in one line that ends with the link.
+// text says what has changed, in one line that ends with the link. Only what people wrote
+// is shortened.
 func text(r approval.Request) string {
-	who := r.RequesterName
-	if who == "" {
-		who = r.Requester
-	}
 	var parts []string
-	add := func(label, typed string) {
-		if quoted := quote(typed); quoted != "" {
-			parts = append(parts, label+" "+quoted+".")
+	add := func(format string, quoted ...any) {
+		if quoted[len(quoted)-1] != "" {
+			parts = append(parts, fmt.Sprintf(format, quoted...))
 		}
 	}
+	shown := r.Review
 	switch r.State {
 	case approval.Approved:
-		add("Approved: the request of", who)
+		add("Approved: the request of %s.", person(shown.Requester))
 	case approval.Denied:
-		add("Denied: the request of", who)
+		add("Denied: the request of %s.", person(shown.Requester))
 	case approval.Withdrawn:
-		add("Withdrawn: the request of", who)
+		add("Withdrawn: the request of %s.", person(shown.Requester))
 	default:
-		add("Waiting for approval: a request of", who)
-		add("For:", r.Description)
+		add("Waiting for approval: a request of %s.", person(shown.Requester))
 	}
-	add("Reason:", r.Reason)
-	if len(r.ApprovedBy) > 0 { // a provider's IDs tell a reader nothing, and the page has the names
-		parts = append(parts, fmt.Sprintf("Approvals: %d.", len(r.ApprovedBy)))
+	if add("To run once on %s: %s.", words(r.Service), words(r.Summary)); r.Summary == "" && shown.Validity != "" {
+		add("Access for %s.", shown.Validity)
 	}
 	if r.State == approval.Waiting {
-		parts = append(parts, "Answer by "+r.Deadline.UTC().Format("2 Jan 15:04 MST")+":")
+		add("Purpose: %s.", words(r.Purpose))
+	}
+	add("Reason: %s.", words(r.Reason))
+	add("Approved by %s.", people(shown.ApprovedBy))
+	add("Denied by %s.", person(shown.DeniedBy))
+	add("Why not: %s.", words(shown.DenialReason))
+	if r.State == approval.Waiting {
+		add("Needs %s.", quote(shown.Needs))
+		add("Answer by %s:", r.Deadline.UTC().Format("2 Jan 15:04 MST"))
 	}
 	return strings.Join(append(parts, r.URL), " ")
 }
 
-var lookAlikes = map[rune]rune{
-	'`': 'ˋ', '\\': '＼', '<': '‹', '>': '›', '&': '＆', '@': '＠', '[': '［', ']': '］', '.': '․', '。': '․', ':': '꞉',
+func words(typed string) string { return quote(shorten(typed, maxWords)) }
+
+// person shortens the name in a label, and never the address that follows it.
+func person(label string) string {
+	if i := strings.LastIndex(label, " ("); i >= 0 {
+		label = shorten(label[:i], maxName) + label[i:]
+	}
+	return quote(label)
 }
 
-// quote returns what a user typed as a span of code, on one line. In Mattermost
-// nothing in such a span is a mention or a link. Slack acts on <...> and finds URLs
-// even there, so their marks give way to characters that look alike.
+func people(labels []string) string {
+	var named []string
+	if others := len(labels) - maxNamed; others > 0 {
+		named, labels = append(named, fmt.Sprint(others, " more")), labels[others:]
+	}
+	for _, label := range labels {
+		named = append(named, person(label))
+	}
+	return strings.Join(named, ", ")
+}
+
+func shorten(s string, units int) string {
+	s = oneLine(s)
+	for i, r := range s {
+		if units -= utf16.RuneLen(r); units < 0 {
+			return s[:i] + "…"
+		}
+	}
+	return s
+}
+
+func oneLine(s string) string { return strings.Join(strings.Fields(safetext.Clean(s)), " ") }
+
+var lookAlikes = map[rune]rune{
+	'`': 'ˋ', '\\': '＼', '<': '‹', '>': '›', '&': '＆', '@': '＠', '[': '［', ']': '］', '.': '․', '。': '․', ':': '꞉',
+	'*': '∗', '_': '＿', '~': '∼', '{': '｛',
+}
+
+// quote returns what a user typed as a span of code, on one line. In Mattermost and Discord
+// nothing in such a span is a mention or a link. Slack acts on <...> and finds URLs even
+// there, and a Teams card has no such spans, so marks give way to characters that look alike.
 func quote(typed string) string {
-	runes := []rune(safetext.Shorten(strings.Join(strings.Fields(safetext.Clean(typed)), " "), maxQuoted))
+	runes := []rune(oneLine(typed))
 	if len(runes) == 0 {
 		return ""
 	}
 	for i, r := range runes {
-		// As in "one. Two", "v1.2" and "10:30", which are no links.
-		plain := strings.ContainsRune(".。:", r) && (i+1 == len(runes) || runes[i+1] == ' ' ||
-			i > 0 && unicode.IsDigit(runes[i-1]) && unicode.IsDigit(runes[i+1]))
+		between := func(is func(rune) bool) bool { return i > 0 && i+1 < len(runes) && is(runes[i-1]) && is(runes[i+1]) }
+		// As in "one. Two", "v1.2", "10:30" and "a_b", which are no links and no emphasis.
+		plain := strings.ContainsRune(".。:", r) && (i+1 == len(runes) || runes[i+1] == ' ' || between(unicode.IsDigit)) ||
+			r == '_' && between(unicode.IsLetter)
 		if other, ok := lookAlikes[r]; ok && !plain {
 			runes[i] = other
 		}

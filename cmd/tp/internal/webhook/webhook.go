@@ -4,7 +4,6 @@ package webhook
 import (
 	"bytes"
 	"context"
-	"encoding/json"
 	"errors"
 	"fmt"
 	"io"
@@ -22,64 +21,85 @@ import (
 )
 
 const (
-	maxQueued   = 1000
-	maxParallel = 4
-	maxTries    = 8
-	firstPause  = time.Second // it doubles, so the tries span about two minutes
-	maxPause    = time.Minute
-	tryTimeout  = 10 * time.Second
+	maxQueued  = 1000
+	maxTries   = 8
+	firstPause = time.Second      // it doubles, so the tries span about two minutes
+	maxPause   = 15 * time.Minute // that a Retry-After can ask for
+	maxWait    = 3 * time.Second  // of a requester, for the first notice
+	tryTimeout = 10 * time.Second
 )
 
 var (
-	errFull    = errors.New("the webhook's queue is full")
-	errFailing = errors.New("the webhook is failing; the message is queued")
-	errClosed  = errors.New("the webhook's sender has stopped")
+	errFull   = errors.New("the webhook's queue is full")
+	errSlow   = errors.New("the webhook has not taken the message yet; it is queued")
+	errFailed = errors.New("the webhook did not take the message")
+	errClosed = errors.New("the webhook's sender has stopped")
 )
 
-// A Sender delivers each request's messages in order. One request's trouble holds up
-// no other. The URL is a secret, of which it logs no part.
+// A Sender delivers each request's messages in order, and one message at a time. A 429
+// slows them all, and one request's other trouble holds up no other. The URL is a secret, of which it logs no part.
 type Sender struct {
 	url  *url.URL
+	body Body
 	http *http.Client
 	log  logrus.FieldLogger
 
 	ctx     context.Context // ends when Close runs out of time
 	cancel  context.CancelFunc
 	closing chan struct{}
-	slots   chan struct{}
+	turn    chan struct{} // a lock
 	workers sync.WaitGroup
 
-	mu      sync.Mutex
-	queues  map[string][][]byte // by request, while it has a worker
-	queued  int
-	failing bool // the latest try failed
+	mu     sync.Mutex
+	queues map[string][]message // by request, while it has a worker
+	queued int
+}
+
+type message struct {
+	body  []byte
+	first chan error // gets how the first try went, other than a 429
+}
+
+func (m message) report(err error) {
+	select {
+	case m.first <- err:
+	default:
+	}
 }
 
 // New returns a sender. A nil transport means the default one.
-func New(target *url.URL, transport http.RoundTripper, log logrus.FieldLogger) *Sender {
+func New(target *url.URL, body Body, transport http.RoundTripper, log logrus.FieldLogger) *Sender {
 	// A redirect would turn the POST into a GET, or take the link elsewhere.
 	stay := func(*http.Request, []*http.Request) error { return http.ErrUseLastResponse }
 	s := &Sender{
-		url: target, http: &http.Client{Transport: transport, Timeout: tryTimeout, CheckRedirect: stay}, log: log,
-		closing: make(chan struct{}), slots: make(chan struct{}, maxParallel), queues: map[string][][]byte{},
+		url: target, body: body, http: &http.Client{Transport: transport, Timeout: tryTimeout, CheckRedirect: stay}, log: log,
+		closing: make(chan struct{}), turn: make(chan struct{}, 1), queues: map[string][]message{},
 	}
 	s.ctx, s.cancel = context.WithCancel(context.Background())
 	return s
 }
 
-// Notify is for [approval.Page.Notify]. It never waits, and returns an error if it
-// knows already that the message may not arrive.
+// Notify is for [approval.Page.Notify]. The page tells a requester that reviewers have had
+// the first notice, so for that one it waits a moment, and returns nil only if the webhook
+// took it. It does not wait for the others.
 func (s *Sender) Notify(_ context.Context, r approval.Request) error {
-	if r.ApprovedBy == nil {
-		r.ApprovedBy = []string{}
-	}
-	body, err := json.Marshal(struct {
-		approval.Request
-		Text string `json:"text"`
-	}{r, text(r)})
+	body, err := s.body(r)
 	if err != nil {
 		return err
 	}
+	m := message{body, make(chan error, 1)}
+	if err := s.enqueue(r.ID, m); err != nil || r.State != approval.Waiting || len(r.ApprovedBy) > 0 {
+		return err
+	}
+	select {
+	case err := <-m.first:
+		return err
+	case <-time.After(maxWait):
+		return errSlow
+	}
+}
+
+func (s *Sender) enqueue(id string, m message) error {
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	switch {
@@ -88,14 +108,11 @@ func (s *Sender) Notify(_ context.Context, r approval.Request) error {
 	case s.queued == maxQueued:
 		return errFull
 	}
-	queue, working := s.queues[r.ID]
-	s.queues[r.ID] = append(queue, body)
+	queue, working := s.queues[id]
+	s.queues[id] = append(queue, m)
 	s.queued++
 	if !working {
-		s.workers.Go(func() { s.work(r.ID) })
-	}
-	if s.failing {
-		return errFailing
+		s.workers.Go(func() { s.work(id) })
 	}
 	return nil
 }
@@ -123,9 +140,9 @@ func (s *Sender) work(id string) {
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	for len(s.queues[id]) > 0 {
-		body := s.queues[id][0]
+		m := s.queues[id][0]
 		s.mu.Unlock()
-		s.deliver(s.log.WithField("flow", id), body)
+		s.deliver(s.log.WithField("flow", id), m)
 		s.mu.Lock()
 		s.queues[id] = s.queues[id][1:]
 		s.queued--
@@ -133,50 +150,61 @@ func (s *Sender) work(id string) {
 	delete(s.queues, id)
 }
 
-func (s *Sender) deliver(log logrus.FieldLogger, body []byte) {
+func (s *Sender) deliver(log logrus.FieldLogger, m message) {
+	s.turn <- struct{}{}
+	defer func() { <-s.turn }()
 	for try := 1; ; try++ {
 		last := try == maxTries || s.isClosing()
-		retry, retryAfter, err := s.post(body)
-		s.mu.Lock()
-		s.failing = err != nil
-		s.mu.Unlock()
+		status, retryAfter, err := s.post(m.body)
 		if err == nil {
+			m.report(nil)
 			return
 		}
+		limited := status == http.StatusTooManyRequests
 		entry := log.WithFields(logrus.Fields{"try": try, logrus.ErrorKey: s.explain(err)})
-		if last || !retry {
+		if last || !limited && status != 0 && status != http.StatusRequestTimeout && status/100 != 5 {
+			m.report(errFailed)
 			entry.Error("webhook: a message was not delivered")
 			return
 		}
 		entry.Warn("webhook: a message will be sent again")
-		select {
-		case <-time.After(min(max(firstPause<<(try-1), retryAfter), maxPause)):
-		case <-s.closing:
+		pause := min(max(firstPause<<(try-1), retryAfter), maxPause)
+		if limited { // it keeps the turn, so that the others wait too
+			s.sleep(pause)
+			continue
 		}
+		m.report(errFailed)
+		<-s.turn
+		s.sleep(pause)
+		s.turn <- struct{}{}
 	}
 }
 
-func (s *Sender) post(body []byte) (retry bool, retryAfter time.Duration, err error) {
-	s.slots <- struct{}{}
-	defer func() { <-s.slots }()
+func (s *Sender) sleep(d time.Duration) {
+	select {
+	case <-time.After(d):
+	case <-s.closing:
+	}
+}
+
+// post returns a status of zero if there was no answer.
+func (s *Sender) post(body []byte) (status int, retryAfter time.Duration, err error) {
 	request, err := http.NewRequestWithContext(s.ctx, http.MethodPost, s.url.String(), bytes.NewReader(body))
 	if err != nil {
-		return false, 0, err
+		return 0, 0, err
 	}
 	request.Header.Set("Content-Type", wire.ContentJSON)
 	answer, err := s.http.Do(request)
 	if err != nil {
-		return true, 0, err
+		return 0, 0, err
 	}
 	_, _ = io.CopyN(io.Discard, answer.Body, 4<<10) // so that the connection serves again
 	_ = answer.Body.Close()
-	status := answer.StatusCode
-	if status/100 == 2 {
-		return false, 0, nil
+	if answer.StatusCode/100 == 2 {
+		return answer.StatusCode, 0, nil
 	}
 	retryAfter, _ = wire.ParseSeconds(answer.Header.Get("Retry-After"))
-	retry = status/100 == 5 || status == http.StatusTooManyRequests || status == http.StatusRequestTimeout
-	return retry, retryAfter, fmt.Errorf("it answered HTTP %d", status)
+	return answer.StatusCode, retryAfter, fmt.Errorf("it answered HTTP %d", answer.StatusCode)
 }
 
 // explain returns err's cause without the URL. Even its host may be the secret.

@@ -10,11 +10,13 @@ import (
 	"net/http"
 	"net/url"
 	"regexp"
+	"slices"
 	"strings"
 	"sync"
 	"testing"
 	"testing/synctest"
 	"time"
+	"unicode/utf16"
 
 	"github.com/macfly-go/tp/approval"
 	"github.com/macfly-go/tp/cmd/tp/internal/webhook"
@@ -54,7 +56,7 @@ func (r *receiver) RoundTrip(request *http.Request) (*http.Response, error) {
 		r.got = append(r.got, m)
 	}
 	header := http.Header{"Location": {"/elsewhere"}}
-	if status == http.StatusTooManyRequests {
+	if status == http.StatusTooManyRequests || status == http.StatusServiceUnavailable {
 		header.Set("Retry-After", "30")
 	}
 	return &http.Response{StatusCode: status, Header: header, Body: io.NopCloser(strings.NewReader("hunter2"))}, nil
@@ -72,27 +74,114 @@ func (r *receiver) reasons() (all []string) {
 func sent(t testing.TB, request approval.Request) message {
 	log, _ := CaptureLog()
 	r := &receiver{}
-	sender := webhook.New(hook, r, log)
+	sender := webhook.New(hook, webhook.OwnBody, r, log)
 	NoError(t, sender.Notify(t.Context(), request))
 	sender.Close(t.Context())
 	return r.got[0]
 }
 
-func TestMessagesSayWhatChanged(t *testing.T) {
-	r := approval.Request{
-		ID: "1", URL: link, Description: "Deploy.\nFor an hour.", Reason: "v1.2 at 10:30", Requester: "7", RequesterName: "requester@example.com",
-		ApprovedBy: []string{"8", "9"}, Deadline: time.Date(2000, 1, 2, 3, 4, 0, 0, time.UTC),
+func waiting() approval.Request {
+	return approval.Request{
+		ID: "1", URL: link, State: approval.Waiting, Purpose: "Deploy.\nNow.", Reason: "v1.2 at 10:30", ApprovedBy: []string{"8"},
+		Deadline: time.Date(2000, 1, 2, 3, 4, 0, 0, time.UTC),
+		Review: approval.ReviewView{
+			Requester: "requester@example.com", Validity: "1 hour", Needs: "2 approvals from members of “sre”", ApprovedBy: []string{"One (one)"},
+		},
 	}
-	const who, why = " `requester＠example․com`.", " Reason: `v1.2 at 10:30`. Approvals: 2. "
+}
+
+func TestMessagesSayWhatChanged(t *testing.T) {
+	const who, why = " `requester＠example․com`. Access for 1 hour.", " Reason: `v1.2 at 10:30`. Approved by `One (one)`. "
 	for state, want := range map[approval.State]string{
-		approval.Waiting:   "Waiting for approval: a request of" + who + " For: `Deploy. For an hour.`." + why + "Answer by 2 Jan 03:04 UTC: ",
+		approval.Waiting: "Waiting for approval: a request of" + who + " Purpose: `Deploy. Now.`." + why +
+			"Needs `2 approvals from members of “sre”`. Answer by 2 Jan 03:04 UTC: ",
 		approval.Approved:  "Approved: the request of" + who + why,
 		approval.Withdrawn: "Withdrawn: the request of" + who + why,
-		approval.Denied:    "Denied: the request of" + who + why,
+		approval.Denied:    "Denied: the request of" + who + why + "Denied by `Two (two)`. Why not: `∗not∗ ＿now＿ on my_db`. ",
 	} {
-		r.State, r.DeniedBy = state, map[approval.State]string{approval.Denied: "6"}[state]
+		r := waiting()
+		if r.State = state; state == approval.Denied {
+			r.Review.DeniedBy, r.Review.DenialReason = "Two (two)", "*not* _now_ on my_db"
+		}
 		Equal(t, "message", sent(t, r), message{r, want + link})
 	}
+	r := waiting()
+	r.Service, r.Summary = "db", "DELETE /orders"
+	Has(t, sent(t, r).Text, "To run once on `db`: `DELETE /orders`.")
+	Lacks(t, sent(t, r).Text, "1 hour")
+}
+
+func TestOnlyPeoplesWordsAreShortened(t *testing.T) {
+	for _, long := range []string{strings.Repeat("語", 320), strings.Repeat("😀", 500)} {
+		r := waiting()
+		r.Purpose, r.Reason, r.Review.Requester = long, long, "Admin (admin@example.com)"+long+" (own@example.com)"
+		r.Review.ApprovedBy = append(slices.Repeat([]string{long + " (other@example.com)"}, 33), "Last (last)")
+		text := sent(t, r).Text
+		Has(t, text, "… (own＠example․com)`", "Access for 1 hour", "2 approvals from members of “sre”", "29 more", "Last (last)")
+		Equal(t, "fits Discord", len(utf16.Encode([]rune(text))) <= 2000, true)
+	}
+}
+
+func TestABodyOfOnesOwn(t *testing.T) {
+	r := waiting()
+	r.Reason = `"}, "$text`
+	quoted := string(Must(json.Marshal(sent(t, r).Text)))
+	body := Must(webhook.ParseBody(`{"id": 12345678901234567890, "$text": ["$text", {"a": "\u0024text", "b": "no $text"}, null]}`))
+	Equal(t, "body", string(Must(body(r))), `{"$text":[`+quoted+`,{"a":`+quoted+`,"b":"no $text"},null],"id":12345678901234567890}`)
+
+	for _, chat := range []string{"Discord", "Teams"} {
+		recipe := Documented("../../../../docs/approvals.md", "(?s)For "+chat+".*?```json\n(.*?)```")
+		Has(t, string(Must(Must(webhook.ParseBody(recipe))(r))), quoted)
+	}
+	for template, says := range map[string]string{
+		"": "not JSON", "{\n“a”: 1}": "line 2", `{"a": "$text"} {}`: "not JSON", `{"a": "hunter2 $text"}`: "exactly", `{"$text": 1}`: "exactly",
+		"{\"a\": \"$text\",\n\"b\": \"Pr\xfcfer\"}": "line 2 has characters that cannot be read",
+	} {
+		_, err := webhook.ParseBody(template)
+		ErrorHas(t, err, says)
+		Lacks(t, err.Error(), "hunter2")
+	}
+}
+
+func FuzzBody(f *testing.F) {
+	f.Add(`{"content": "$text", "n": [1e999]}`, "\"")
+	f.Fuzz(func(t *testing.T, template, reason string) {
+		if body, err := webhook.ParseBody(template); err == nil {
+			Equal(t, "is JSON", json.Valid(Must(body(approval.Request{Reason: reason}))), true)
+		}
+	})
+}
+
+func TestTheFirstNoticeCountsOnlyOnceItIsTaken(t *testing.T) {
+	for status, says := range map[int]string{404: "did not take", 500: "did not take", 429: "not taken the message yet"} {
+		synctest.Test(t, func(t *testing.T) {
+			log, _ := CaptureLog()
+			sender := webhook.New(hook, webhook.OwnBody, &receiver{answer: func(context.Context, message) (int, error) { return status, nil }}, log)
+			ErrorHas(t, sender.Notify(t.Context(), approval.Request{State: approval.Waiting}), says)
+			sender.Close(t.Context())
+		})
+	}
+}
+
+func TestA429SlowsTheWholeSender(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		log, _ := CaptureLog()
+		var free time.Time
+		r := &receiver{answer: func(context.Context, message) (int, error) {
+			if time.Now().Before(free) {
+				return http.StatusTooManyRequests, nil
+			}
+			free = time.Now().Add(30 * time.Second)
+			return http.StatusOK, nil
+		}}
+		sender := webhook.New(hook, webhook.OwnBody, r, log)
+		for i := range 12 {
+			NoError(t, sender.Notify(t.Context(), approval.Request{ID: fmt.Sprint(i)}))
+		}
+		time.Sleep(6 * time.Minute)
+		Equal(t, "delivered", len(r.reasons()), 12)
+		Equal(t, "tries", r.tries, 23)
+	})
 }
 
 func FuzzWebhookText(f *testing.F) {
@@ -102,15 +191,16 @@ func FuzzWebhookText(f *testing.F) {
 	} {
 		f.Add(typed)
 	}
-	active := regexp.MustCompile(`[<>&@\[\]\\\pC\x{2028}\x{2029}]|[.。:][^\s\d]|\D[.。:]\d`)
+	active := regexp.MustCompile(`[<>&@*~{\[\]\\\pC\x{2028}\x{2029}]|[.。:][^\s\d]|\D[.。:]\d`)
 	invisible := regexp.MustCompile(`[\p{Co}\p{Cn}]|[^\P{Cf}\x{202a}-\x{202e}]`) // which add no line and make no link
 	f.Fuzz(func(t *testing.T, typed string) {
 		text := sent(t, approval.Request{
-			URL: link, State: approval.Waiting, Description: typed, Reason: typed, Requester: typed, DeniedBy: typed, ApprovedBy: []string{typed},
+			URL: link, State: approval.Waiting, Purpose: typed, Reason: typed, Service: "db", Summary: typed,
+			Review: approval.ReviewView{Requester: typed + " (a)", DeniedBy: typed + " (b)", ApprovedBy: []string{typed + " (c)"}, DenialReason: typed},
 		}).Text
 		rest, endsInLink := strings.CutSuffix(text, " "+link)
 		parts := strings.Split(rest, "`")
-		if !endsInLink || len(parts) > 7 || len(parts)%2 == 0 || len(text) > 16000 {
+		if !endsInLink || len(parts) > 17 || len(parts)%2 == 0 || len(text) > 8000 {
 			t.Fatalf("malformed: %q", text)
 		}
 		for i, part := range parts {
@@ -121,7 +211,7 @@ func FuzzWebhookText(f *testing.F) {
 	})
 }
 
-var ours = regexp.MustCompile(`^(\. )?(Waiting for approval: a request of |For: |Reason: |Approvals: 1\. Answer by 1 Jan 00:00 UTC:)$`)
+var ours = regexp.MustCompile(`^(\. )?(Waiting for approval: a request of |To run once on |(Purpose|Reason|Why not|): |(Approved|Denied) by |Answer by 1 Jan 00:00 UTC:)$`)
 
 func TestRetriesKeepOrderAndHoldUpNobodyElse(t *testing.T) {
 	synctest.Test(t, func(t *testing.T) {
@@ -129,18 +219,18 @@ func TestRetriesKeepOrderAndHoldUpNobodyElse(t *testing.T) {
 		start := time.Now()
 		r := &receiver{answer: func(_ context.Context, m message) (int, error) {
 			if m.Reason == "a1" && time.Since(start) < time.Second {
-				return http.StatusTooManyRequests, nil
+				return http.StatusServiceUnavailable, nil
 			}
 			return http.StatusOK, nil
 		}}
-		sender := webhook.New(hook, r, log)
+		sender := webhook.New(hook, webhook.OwnBody, r, log)
 		notify := func(reason string) error {
 			defer synctest.Wait()
 			return sender.Notify(t.Context(), approval.Request{ID: reason[:1], Reason: reason})
 		}
 		NoError(t, notify("a1"))
-		ErrorHas(t, notify("a2"), "failing")
-		ErrorHas(t, notify("b1"), "failing")
+		NoError(t, notify("a2"))
+		NoError(t, notify("b1"))
 		NoError(t, notify("b2"))
 		time.Sleep(29 * time.Second)
 		Equal(t, "before Retry-After", r.reasons(), []string{"b1", "b2"})
@@ -161,7 +251,7 @@ func TestTriesAreBoundedAndLoggedWithoutTheURL(t *testing.T) {
 		synctest.Test(t, func(t *testing.T) {
 			log, logged := CaptureLog()
 			r := &receiver{answer: func(context.Context, message) (int, error) { return c.status, c.err }}
-			sender := webhook.New(hook, r, log)
+			sender := webhook.New(hook, webhook.OwnBody, r, log)
 			NoError(t, sender.Notify(t.Context(), approval.Request{ID: "1", URL: link}))
 			time.Sleep(time.Hour)
 			sender.Close(t.Context())
@@ -176,7 +266,7 @@ func TestAHungWebhookFillsTheQueueAndHoldsUpNeitherPageNorStop(t *testing.T) {
 	synctest.Test(t, func(t *testing.T) {
 		log, _ := CaptureLog()
 		start := time.Now()
-		sender := webhook.New(hook, &receiver{answer: func(ctx context.Context, _ message) (int, error) { <-ctx.Done(); return 0, ctx.Err() }}, log)
+		sender := webhook.New(hook, webhook.OwnBody, &receiver{answer: func(ctx context.Context, _ message) (int, error) { <-ctx.Done(); return 0, ctx.Err() }}, log)
 		for i := range 1000 {
 			NoError(t, sender.Notify(t.Context(), approval.Request{ID: fmt.Sprint(i % 10)}))
 		}
@@ -194,7 +284,7 @@ func TestCloseSendsWhatWasWaitingForItsNextTry(t *testing.T) {
 		log, _ := CaptureLog()
 		status, start := http.StatusBadGateway, time.Now()
 		r := &receiver{answer: func(context.Context, message) (int, error) { return status, nil }}
-		sender := webhook.New(hook, r, log)
+		sender := webhook.New(hook, webhook.OwnBody, r, log)
 		NoError(t, sender.Notify(t.Context(), approval.Request{Reason: "late"}))
 		synctest.Wait()
 		status = http.StatusOK

@@ -1,0 +1,92 @@
+package main
+
+import (
+	"cmp"
+	"flag"
+	"strings"
+	"time"
+
+	"github.com/macfly-go/tp/cmd/tp/internal/proxy"
+	"github.com/macfly-go/tp/internal/origin"
+	"github.com/macfly-go/tp/internal/pin"
+)
+
+type gateFlags struct {
+	flags *flag.FlagSet
+
+	listen, location, upstream, thirdParty, revokedFile string
+	key, sharedKey, upstreamAuth, store                 *input
+	policy                                              *conditions
+	rules                                               proxy.Rules
+	headers                                             []string
+	maxShown                                            int
+	stopDelay                                           time.Duration
+}
+
+func serveGate(flags *flag.FlagSet) func() (string, error) {
+	f := &gateFlags{
+		flags: flags, policy: newConditions(flags), key: newInput(flags, "key"), sharedKey: newInput(flags, "shared-key"),
+		upstreamAuth: newInput(flags, "upstream-auth"), store: newInput(flags, "store"),
+	}
+	f.key.holds(flags, `the key that callers' tokens were made with by "tp mint" (required)`)
+	f.sharedKey.holds(flags, "the third party's key (required)")
+	f.upstreamAuth.holds(flags, `the upstream's whole Authorization value, as in "Bearer ..."`)
+	f.store.holds(flags, "the redis, rediss or postgres URL where replicas note used approvals (default: in memory)")
+	flags.Lookup("user").Usage = "with approvers, the caller must have this `address`; with none, its owner confirms alone, even their own call (repeatable)"
+	flags.Lookup("group").Usage = "the -user who confirms must be in the group of this `name` (repeatable)"
+	flags.StringVar(&f.listen, "listen", "", "listen for plain HTTP on this `host:port` (required)")
+	flags.StringVar(&f.location, "location", "", "the gate's public `URL`, as callers' tokens name it (required)")
+	flags.StringVar(&f.upstream, "upstream", "", "the `URL` of the service behind the gate (required)")
+	flags.StringVar(&f.thirdParty, "third-party", "", "the `URL` of the server where people approve (required)")
+	patterns := func(name, usage string, list *[]proxy.Pattern) {
+		flags.Func(name, usage, func(text string) error {
+			pattern, err := proxy.ParsePattern(text)
+			*list = append(*list, pattern)
+			return err
+		})
+	}
+	patterns("pass", "beside GET, HEAD and OPTIONS, let through this `[METHOD ]/path` and all below it (repeatable)", &f.rules.Pass)
+	patterns("hold", "hold this `[METHOD ]/path` and all below it, whatever passes (repeatable)", &f.rules.Hold)
+	flags.Func("header", "show, pin and forward the header of this `name` in held requests (repeatable)", func(name string) error {
+		f.headers = append(f.headers, name)
+		return proxy.CheckHeader(name)
+	})
+	flags.IntVar(&f.maxShown, "max-shown", pin.DefaultShown, "refuse a held request that takes more `bytes` to show; the Approval header is three times that")
+	flags.StringVar(&f.revokedFile, "revoked-file", "", "refuse the tokens, discharges and approvals whose IDs are in this `file`, which is read again when it changes")
+	flags.DurationVar(&f.stopDelay, "stop-delay", 2*time.Second, "on a signal, fail the health check but go on serving for this `duration`")
+	return func() (string, error) {
+		if err := f.check(); err != nil {
+			return "", err
+		}
+		return "", f.run(interruptible())
+	}
+}
+
+// check finds the mistakes that take no file and no network to find.
+func (f *gateFlags) check() error {
+	if missing := lacking(
+		required{"-listen", f.listen != ""}, required{"-location", f.location != ""}, required{"-upstream", f.upstream != ""},
+		required{"-key-file (or -key-env)", f.key.given()}, required{"-third-party", f.thirdParty != ""},
+		required{"-shared-key-file (or -shared-key-env)", f.sharedKey.given()},
+		required{"-approver, -approver-group or -user, to say who approves", f.policy.reviewed() || f.policy.users != nil},
+	); missing != "" {
+		return badInput("gate needs %s", missing)
+	}
+	f.thirdParty = strings.TrimRight(f.thirdParty, "/") // as tp serve does; -location stays as tokens spell it
+	_, badUpstream := plainURL("-upstream", strings.TrimRight(f.upstream, "/"))
+	if err := cmp.Or(checkLocation("-location", strings.TrimRight(f.location, "/")), checkLocation("-third-party", f.thirdParty), badUpstream); err != nil {
+		return err
+	}
+	switch {
+	case origin.Alike(f.location, f.thirdParty), origin.Alike(f.location, f.upstream):
+		return badInput("-location is the gate's own URL, and must differ from -third-party and -upstream")
+	case f.policy.reviewed() && f.policy.groups != nil:
+		return badInput("-group would judge the caller, who is in no group; for reviewers, use -approver-group")
+	case f.maxShown < 1 || f.maxShown > pin.MostShown:
+		return badInput("-max-shown must be from 1 to %d", pin.MostShown)
+	case f.stopDelay < 0:
+		return badInput("-stop-delay must not be negative")
+	}
+	return cmp.Or(oneFromStdin(f.key, f.sharedKey, f.upstreamAuth, f.store),
+		noneEmpty(f.flags, "store-env", "store-file", "upstream-auth-env", "upstream-auth-file", "revoked-file"))
+}

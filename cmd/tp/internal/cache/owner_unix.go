@@ -1,0 +1,24 @@
+//go:build unix
+
+package cache
+
+import (
+	"io/fs"
+	"os"
+	"strconv"
+	"syscall"
+)
+
+// heir returns the file's owner, if this is root. In a shared folder such as /tmp,
+// anybody could have left a file to catch root's discharges, so there it must be
+// whoever ran sudo.
+func heir(file, folder fs.FileInfo) *owner {
+	stat, ok := file.Sys().(*syscall.Stat_t)
+	if !ok || os.Geteuid() != 0 {
+		return nil
+	}
+	if folder.Mode()&fs.ModeSticky != 0 && os.Getenv("SUDO_UID") != strconv.Itoa(int(stat.Uid)) {
+		return nil
+	}
+	return &owner{int(stat.Uid), int(stat.Gid)}
+}

@@ -1,0 +1,105 @@
+package main
+
+import (
+	"bytes"
+	"context"
+	"crypto/sha256"
+	"errors"
+	"fmt"
+	"net/http"
+	"os"
+	"strings"
+	"sync"
+	"sync/atomic"
+
+	"github.com/sirupsen/logrus"
+
+	"github.com/macfly-go/tp/approval"
+	"github.com/macfly-go/tp/cmd/tp/internal/version"
+	"github.com/macfly-go/tp/cmd/tp/internal/watched"
+	"github.com/macfly-go/tp/passkey"
+)
+
+const passkeyPath = "/passkey"
+
+// A peopleFile is the roster of -people-file. It is read for each use, so an edit counts at once.
+type peopleFile struct {
+	file       watched.File[[]passkey.Member]
+	log        logrus.FieldLogger
+	unreadable atomic.Bool
+}
+
+// openPeople refuses a roster with a bad line. From then on, a bad line is logged and
+// the rest count: to keep the last good roster would keep removed people in.
+func openPeople(path string, log logrus.FieldLogger) (*peopleFile, error) {
+	if info, err := os.Stat(path); err == nil && !info.Mode().IsRegular() {
+		return nil, errors.New("it must be a plain file, since it is read again")
+	}
+	p := &peopleFile{log: log}
+	p.file.Path = path
+	p.file.Parse = func(text []byte) ([]passkey.Member, error) { return passkey.ReadRoster(bytes.NewReader(text)) }
+	_, err := p.file.Get()
+	p.file.Parse = p.reread
+	return p, err
+}
+
+func (p *peopleFile) reread(text []byte) ([]passkey.Member, error) {
+	members, err := passkey.ReadRoster(bytes.NewReader(text))
+	if err != nil {
+		for cause := range strings.SplitSeq(err.Error(), "\n") {
+			p.log.WithField(logrus.ErrorKey, cause).Error("part of the roster counts for nothing")
+		}
+	}
+	p.log.WithField("keys", len(members)).Info("the roster has changed")
+	return members, nil
+}
+
+func (p *peopleFile) members(context.Context) ([]passkey.Member, error) {
+	members, err := p.file.Get()
+	if was := p.unreadable.Swap(err != nil); err != nil && !was {
+		p.log.WithError(err).Error("the roster cannot be read, so no passkey counts")
+	}
+	return members, err
+}
+
+// handler serves the page with the roster as part of its RememberScope. A remembered
+// client has no sign-in that the removal of a line could end, so any change ends them all.
+func (p *peopleFile) handler(page *approval.Page) http.Handler {
+	if page.Remember == 0 {
+		return page.Handler()
+	}
+	var (
+		mu      sync.Mutex
+		scope   string
+		current http.Handler
+	)
+	return http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
+		mu.Lock()
+		members, _ := p.members(r.Context()) // none, after an error
+		if next := fmt.Sprintf("passkeys %x", sha256.Sum256(fmt.Appendf(nil, "%q", members))); next != scope {
+			scoped := *page
+			scoped.RememberScope = next
+			scope, current = next, scoped.Handler()
+		}
+		handler := current
+		mu.Unlock()
+		handler.ServeHTTP(w, r)
+	})
+}
+
+// newPasskeys opens -people-file, and logs where people enrol.
+func (f *serveFlags) newPasskeys(keys [][]byte, log logrus.FieldLogger) (*passkey.Provider, *peopleFile, error) {
+	people, err := openPeople(f.peopleFile, log)
+	if err != nil {
+		return nil, nil, badInput("-people-file: %w", err)
+	}
+	url := f.location + passkeyPath
+	provider, err := passkey.New(passkey.Config{URL: url, Keys: keys, Members: people.members, Lifetime: f.login.Lifetime})
+	if err != nil {
+		return nil, nil, badInput("%s", strings.Replace(err.Error(), "passkey: Config.URL", "-location", 1))
+	}
+	// This is the log's first line, which names the version.
+	log.WithFields(logrus.Fields{"url": url, "roster": f.peopleFile, "version": version.String()}).
+		Info("to enrol a passkey, open this URL and add the line that it shows to the roster")
+	return provider, people, nil
+}

@@ -1,0 +1,39 @@
+package main
+
+import (
+	"flag"
+	"fmt"
+	"os"
+	"strings"
+)
+
+// expandTildes has each flag that names a file, as its usage says, read ~ as the home
+// folder. Shells leave it alone in -flag=~/name, and service managers always do.
+func expandTildes(flags *flag.FlagSet) {
+	flags.VisitAll(func(f *flag.Flag) {
+		if kind, _ := flag.UnquoteUsage(f); kind == "file" {
+			f.Value = fileFlag{f.Value}
+		}
+	})
+}
+
+type fileFlag struct{ flag.Value }
+
+func (f fileFlag) Set(name string) error {
+	if rest, ok := strings.CutPrefix(name, "~"); ok && (rest == "" || os.IsPathSeparator(rest[0])) {
+		home, err := os.UserHomeDir()
+		if err != nil {
+			return fmt.Errorf("~ cannot be read as the home folder: %w", err)
+		}
+		name = home + rest
+	}
+	return f.Value.Set(name)
+}
+
+// String is also called on a zero fileFlag, to learn whether a flag has a default.
+func (f fileFlag) String() string {
+	if f.Value == nil {
+		return ""
+	}
+	return f.Value.String()
+}
