@@ -227,7 +227,7 @@ func TestApprovalPage(t *testing.T) {
 			}
 		}
 		Has(t, strings.Join(announced, "\n"), "main: ", "heading: Approve this request?", "button: Deny", "button: Approve")
-		s.tab.Keyboard.MustType(input.Tab, input.Tab)
+		s.tab.Keyboard.MustType(input.Tab, input.Tab, input.Tab) // past the reason and Deny
 		s.shoot("focus")
 		s.tab.Keyboard.MustType(input.Enter)
 		NoError(t, <-s.outcome)

@@ -75,7 +75,7 @@ func TestSignIn(t *testing.T) {
 
 	run("switching accounts", "https", func(s *signInScene) {
 		page, collect := s.ask(&caveats.User{Emails: []string{"guest@example.com", "reviewer@example.com"}})
-		tab := s.open(page).signIn("guest").shows("You cannot", `unverified account "guest"`)
+		tab := s.open(page).signIn("guest").shows("You cannot", `unverified account "guest"`, "did not mark it as verified").fits("unverified")
 		tab.click("Switch account").signIn("reviewer").shows(asking, "reviewer@example.com")
 		Has(s, s.providerHeard(), "prompt=login")
 		Lacks(s, s.providerHeard(), path.Base(page))

@@ -141,7 +141,7 @@ func TestReviewInBrowsers(t *testing.T) {
 		stranger.look("stranger")
 		first.open(link)
 		Has(t, first.tab.MustElement("main").MustText(), "developer@example.com asks for access for 30 minutes.", purpose.Text, reason)
-		first.tab.Keyboard.MustType(input.Tab, input.Tab, input.Enter)
+		first.tab.Keyboard.MustType(input.Tab, input.Tab, input.Tab, input.Enter) // past the reason and Deny
 		first.expect("You have approved")
 		first.look("voted")
 		find(t, requester.tab.MustActivate(), "li", "on-call.primary")
