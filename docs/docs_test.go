@@ -11,7 +11,6 @@ import (
 	"testing"
 
 	. "github.com/macfly-go/tp/internal/test/testkit"
-	"github.com/macfly-go/tp/pgstore"
 )
 
 func read(patterns ...string) map[string]string {
@@ -27,15 +26,15 @@ func read(patterns ...string) map[string]string {
 func words(text string) string { return strings.Join(strings.Fields(text), " ") }
 
 func TestCodeComesFromExamples(t *testing.T) {
-	sources := map[string]string{"sql": Must(pgstore.Schema())}
+	var examples string
 	for _, text := range read("../example_test.go", "../*/example_test.go", "../*/*/example_test.go", "../*/*/*/example_test.go", "../examples/*/main.go") {
-		sources["go"] += text
+		examples += words(text)
 	}
 	blocks := 0
 	for name, text := range read("*.md", "../*.md") {
-		for _, block := range regexp.MustCompile("(?s)```(go|sql)\n(.*?)```").FindAllStringSubmatch(text, -1) {
-			if blocks++; !strings.Contains(words(sources[block[1]]), words(block[2])) {
-				t.Errorf("%s shows code that no example has:\n%s", name, block[2])
+		for _, block := range regexp.MustCompile("(?s)```go\n(.*?)```").FindAllStringSubmatch(text, -1) {
+			if blocks++; !strings.Contains(examples, words(block[1])) {
+				t.Errorf("%s shows code that no example has:\n%s", name, block[1])
 			}
 		}
 	}

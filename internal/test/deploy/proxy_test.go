@@ -18,6 +18,8 @@ import (
 	. "github.com/macfly-go/tp/internal/test/testkit"
 )
 
+const manual = "../../../docs/deploy.md"
+
 // A proxy is a private instance of the program of that name, on loopback.
 type proxy struct {
 	*testdb.Server
@@ -38,9 +40,9 @@ func eachProxy(t *testing.T, test func(t *testing.T, name string)) {
 	}
 }
 
-// nginxMain stands for the nginx.conf that includes the manual's file.
+// nginxMain stands for the nginx.conf that has the manual's limits, and includes its file.
 const nginxMain = `daemon off; pid nginx.pid; error_log stderr;
-events { worker_connections 1000; }
+%s
 http {
 client_body_temp_path body; proxy_temp_path proxy; fastcgi_temp_path fastcgi; uwsgi_temp_path uwsgi; scgi_temp_path scgi;
 access_log off;
@@ -53,11 +55,11 @@ func startProxy(t *testing.T, name string, replicas [2]string, edits ...string) 
 	program, port := testdb.Program(t, name, name), testdb.FreePort()
 	address := fmt.Sprint("127.0.0.1:", port)
 	p := &proxy{t: t, name: name, dir: testdb.Folder(t), location: "https://" + address}
-	p.config = Documented("../../../docs/deploy.md", "(?s)```"+name+"\n(.*?)```")
+	p.config = Documented(manual, "(?s)```"+name+"\n(.*?)```")
 	edits = append(edits, "127.0.0.1:8081", replicas[0], "127.0.0.1:8082", replicas[1], "/etc/tp", p.dir)
 	args := []string{"-db", "-f", "proxy.conf"}
 	if name == "nginx" {
-		p.config = fmt.Sprintf(nginxMain, p.config)
+		p.config = fmt.Sprintf(nginxMain, Documented(manual, "(?s)```nginx\n(worker_.*?)```"), p.config)
 		edits = append(edits, "listen 443", "listen "+address, "/var/log/nginx", p.dir)
 		args = []string{"-p", p.dir, "-e", "stderr", "-c", "proxy.conf"}
 	} else {
