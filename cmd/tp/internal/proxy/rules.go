@@ -69,13 +69,16 @@ func (rules Rules) holds(method string, r *http.Request) bool {
 	surely := func(p Pattern) bool {
 		return (p.method == "" || p.method == method) && !doubt && isBelow(sent, p.path, "/")
 	}
-	// Servers take /A for /a, and /a.json for /a in another format.
+	// Servers take /A for /a, /a:verb for a call on it, and /a.json and /a for each other.
 	lower := strings.ToLower(decoded)
 	spellings := []string{lower, rules.front + lower, strings.TrimPrefix(lower, rules.front), rules.behind + lower}
 	might := func(p Pattern) bool {
 		sameMethod := p.method == "" || method == anyMethod || strings.EqualFold(p.method, method) ||
 			p.method == http.MethodGet && strings.EqualFold(method, http.MethodHead)
-		covers := func(path string) bool { return isBelow(path, strings.ToLower(p.path), "/.") }
+		held := strings.ToLower(p.path)
+		covers := func(path string) bool {
+			return isBelow(path, held, "/.:") || !strings.HasSuffix(path, "/") && isBelow(held, path, ".")
+		}
 		return sameMethod && (doubt || slices.ContainsFunc(spellings, covers))
 	}
 	return slices.ContainsFunc(rules.Hold, might) || !passes && !slices.ContainsFunc(rules.Pass, surely)
@@ -124,9 +127,11 @@ func asCGI(name string) string {
 }
 
 var (
-	// methodField is _method as a name in a query, a form or JSON. PHP takes a dot for the underscore.
-	methodField = regexp.MustCompile(`(?i)(^|[&;="'])[ +]*[_.]method\b`)
+	// methodField is _method as a word of its own. PHP takes a dot for the underscore.
+	methodField = regexp.MustCompile(`(?i)(^|\W)[_.]method\b`)
 	escaped     = regexp.MustCompile(`(?i)(%|\\u00)[0-9a-f]{2}`)
+	// plainCharset names one in which ASCII has only its own spelling.
+	plainCharset = regexp.MustCompile(`charset="?(utf-8|us-ascii|iso-8859-1)\b`)
 )
 
 func namesMethod(text string) bool {
@@ -137,21 +142,24 @@ func namesMethod(text string) bool {
 }
 
 // maxSearched is the largest body that is searched for a method. A larger one is a doubt,
-// as is one that is compressed.
+// as is one that is compressed or in a charset that is not plain.
 const maxSearched = 1 << 20
 
 // bodyNamesMethod is about a POST, whose form or JSON many frameworks take a method from.
 func bodyNamesMethod(r *http.Request) bool {
 	kind := strings.ToLower(strings.Join(r.Header["Content-Type"], ","))
 	isParsed := kind == "" || strings.Contains(kind, "form") || strings.Contains(kind, "multipart") || strings.Contains(kind, "json")
-	if r.Method != http.MethodPost || r.ContentLength == 0 || !isParsed {
+	if !strings.EqualFold(r.Method, http.MethodPost) || r.ContentLength == 0 || !isParsed {
 		return false
+	}
+	if len(r.Header["Content-Encoding"]) > 0 || strings.Contains(plainCharset.ReplaceAllString(kind, ""), "charset") {
+		return true
 	}
 	start, err := io.ReadAll(io.LimitReader(r.Body, maxSearched+1))
 	r.Body = struct {
 		io.Reader
 		io.Closer
 	}{io.MultiReader(bytes.NewReader(start), r.Body), r.Body}
-	text := strings.ReplaceAll(string(start), "\x00", "") // so that UTF-16 and UTF-32 are searched too
-	return err != nil || len(r.Header["Content-Encoding"]) > 0 || len(start) > maxSearched || namesMethod(text)
+	text := strings.ReplaceAll(string(start), "\x00", "") // parsers of JSON detect UTF-16 and UTF-32 with no charset
+	return err != nil || len(start) > maxSearched || namesMethod(text)
 }

@@ -44,6 +44,7 @@ func TestWhatIsHeld(t *testing.T) {
 			passed: []string{
 				"POST /search", "POST /search/", "POST /search/orders?q=1", "DELETE /scratch", "PUT /scratch/a.txt", "POST /search" + json + `{"q":"method"}`,
 				"POST /scratch" + form + "_method=DELETE", "POST /search\nContent-Type: text/plain\n\n_method=DELETE",
+				"POST /search\nContent-Type: application/json; charset=\"UTF-8\"\n\n{}", "POST /search\nContent-Type: application/x-www-form-urlencoded;charset=ISO-8859-1\n\nq=1",
 			},
 			held: []string{
 				"DELETE /search", "POST /searches", "POST /Search", "POST /search.json", "POST /", "POST /db/search",
@@ -53,6 +54,9 @@ func TestWhatIsHeld(t *testing.T) {
 				"POST /search\nContent-Encoding: gzip" + form + "\x1f\x8b", "POST /search\n\n_method=DELETE", "POST /search" + json + `{"\u005fmethod":"DELETE"}`, "POST /search" + json + strings.Repeat(" ", 1<<20+1),
 				"POST /search\nContent-Type: multipart/mixed; boundary=b\n\nContent-Disposition: form-data; name=\"_method\"",
 				"POST /search" + json + strings.Join(strings.Split(`{"_method":"DELETE"}`, ""), "\x00"),
+				"POST /search?[_method]=DELETE", "POST /search" + form + "%5B_method%5D=DELETE", "POST /search" + form + "\ufeff_method=DELETE",
+				"POST /search\nContent-Type: application/json; charset=utf-7\n\n" + `{"+AF8-method":"DELETE"}`,
+				"POST /search\nContent-Type: application/json; charset=utf-8; charset=cp037\n\n{}",
 			},
 		},
 		{
@@ -61,7 +65,13 @@ func TestWhatIsHeld(t *testing.T) {
 			held: []string{
 				"GET /secrets", "PUT /secrets/a", "GET /SECRETS", "GET /secrets.json", "GET /%73ecrets", "GET //secrets", "GET /secrets;a",
 				"GET /a%2fb", "GET /export", "HEAD /export", "delete /db", "DELETE /db/orders", "POST /db?_method=DELETE",
+				"post /db" + form + "_method=DELETE", "GET /secrets:export",
 			},
+		},
+		{
+			rules:  proxy.Rules{Hold: patterns("/keys.json", "/.env")},
+			passed: []string{"GET /", "GET /key", "GET /keys/a"},
+			held:   []string{"GET /keys.json", "GET /keys", "GET /.env"},
 		},
 		{
 			rules:  proxy.Rules{Hold: patterns("/secrets", "/db/keys")}.Under("/db/", ""),
