@@ -8,6 +8,7 @@ import (
 	"io"
 	"net/http"
 	"net/http/httptest"
+	"net/url"
 	"os"
 	"path/filepath"
 	"regexp"
@@ -200,6 +201,28 @@ func TestWhoCallsAGate(t *testing.T) {
 }
 
 // Package revoked shows, on a clock of its own, that this takes under a second.
+func TestAGatesLogHasNoSecret(t *testing.T) {
+	t.Parallel()
+	p, hungUp := newPost(t), make(chan struct{})
+	echo := httptest.NewServer(http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
+		defer close(hungUp)
+		connection, _, err := http.NewResponseController(w).Hijack()
+		Check(err)
+		defer func() { _ = connection.Close() }()
+		_, _ = io.WriteString(connection, "HTTP/1.1 200 OK\r\nContent-Length: 2\r\n\r\nok, you sent "+r.Header.Get("Authorization"))
+		_, _ = io.Copy(io.Discard, connection) // until the gate has met the stray bytes
+	}))
+	t.Cleanup(echo.Close)
+	p.url, p.env = echo.URL, append(p.env, "AUTH=Bearer hunter2")
+	gate := p.start("-upstream-auth-env", "AUTH")
+	gate.expect("GET", "/t/"+url.QueryEscape("fm2_AAAAAAAA+BBBB/CCCC==,fm2_DDDDDDDD"), "", http.StatusOK)
+	<-hungUp
+	gate.signal(syscall.SIGTERM)
+	gate.ends(success)
+	Has(t, gate.stderr.String(), `"route":"/t/[redacted]"`)
+	Lacks(t, gate.stderr.String(), "hunter2")
+}
+
 func TestALineRevokesAToken(t *testing.T) {
 	t.Parallel()
 	p := newPost(t)

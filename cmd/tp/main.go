@@ -22,6 +22,7 @@ import (
 	"flag"
 	"fmt"
 	"io"
+	"log"
 	"os"
 	"regexp"
 	"runtime"
@@ -87,6 +88,7 @@ func badInput(format string, args ...any) error {
 }
 
 func main() {
+	log.SetOutput(io.Discard) // net/http quotes a server's stray bytes there, which may echo a credential
 	if len(os.Args) < 2 {
 		fmt.Fprint(os.Stderr, usage)
 		os.Exit(exitBadInput)

@@ -16,7 +16,8 @@ const (
 	maxLocation     = 256
 )
 
-var macaroonText = regexp.MustCompile(`fm(2|1r|1a)_[A-Za-z0-9+/=]{8,}`)
+// macaroonText runs on through percent-encoding, and through a token that follows at once.
+var macaroonText = regexp.MustCompile(`fm(2|1r|1a)_[\w+/=%]{8,}`)
 
 // Clean returns s as one line with no control or text-direction characters.
 func Clean(s string) string {
