@@ -5,6 +5,7 @@ import (
 	"fmt"
 	"io"
 	"maps"
+	"regexp"
 	"slices"
 	"strings"
 
@@ -23,11 +24,15 @@ var (
 	errNoAddress  = errors.New("the key has no address before it; if the line was wrapped, join it again")
 	errKeyWrapped = errors.New("the key was wrapped or has a space in it; join it into one word")
 	errGroups     = errors.New("after the key come only groups with commas between and no quotes or brackets, or a space and a # comment")
+	errOddBreak   = errors.New("it has a line break that only some editors show; type that break again")
+
+	// Any guess at what other marks mean might put somebody in a group by mistake.
+	groupName = regexp.MustCompile(`^[\pL\pM\pN_\-./:@=+&]*$`)
 )
 
 // ReadRoster reads a [Member] from each line, and passes over blank lines and comments.
-// The text may be UTF-8, UTF-16 or UTF-32 with any line ending, up to 4 MiB. Addresses
-// come back in lower case.
+// The text may be UTF-8, UTF-16 or UTF-32 with lines that end in LF, CRLF or CR, up to
+// 4 MiB. Addresses come back in lower case. A group has letters, digits and _-./:@=+&.
 //
 // If some lines are bad, it returns the other members and an error. That joins one
 // error for each of the first hundred, with its number and the cause but not its text.
@@ -45,13 +50,17 @@ func ReadRoster(r io.Reader) ([]Member, error) {
 		return nil, err
 	}
 	var (
-		rows    = textfile.Lines(text)
+		rows    = rowsOf(text)
 		lines   roster
 		numbers []int // of lines
 		faults  = map[int]error{}
 	)
 	for i := 0; i < len(rows); i++ {
 		words, number := wordsOf(rows[i]), i+1
+		if strings.Contains(rows[i], "\n") {
+			faults[number] = errOddBreak
+			continue
+		}
 		if len(words) == 0 {
 			continue
 		}
@@ -79,6 +88,20 @@ func ReadRoster(r io.Reader) ([]Member, error) {
 	return members, joinFaults(faults)
 }
 
+// rowsOf splits text at LF or, if it has none, at CR. Any other break stays within its row,
+// as an LF: to whoever put a # before that row, what follows the break may look commented out.
+func rowsOf(text string) []string {
+	ending := "\n"
+	if !strings.Contains(text, ending) {
+		ending = "\r"
+	}
+	rows := strings.Split(text, ending)
+	for i, row := range rows {
+		rows[i] = strings.TrimSpace(strings.Join(textfile.Lines(row), "\n"))
+	}
+	return rows
+}
+
 // wordsOf leaves out a comment, and the backquotes that mark code in a chat.
 func wordsOf(row string) []string {
 	row, _, _ = strings.Cut(" "+strings.Trim(row, "` "), " #")
@@ -101,8 +124,7 @@ func parseLine(words []string) (line, error) {
 		return line{}, err
 	}
 	for group := range strings.SplitSeq(strings.Join(words[2:], " "), ",") {
-		// Any guess at what these mean might put somebody in a group by mistake.
-		if group = strings.TrimSpace(group); strings.ContainsAny(group, ` #;"'[]`) || strings.Contains(group, "//") || strings.HasPrefix(group, keyPrefix) {
+		if group = strings.TrimSpace(group); !groupName.MatchString(group) || strings.Contains(group, "//") || strings.HasPrefix(group, keyPrefix) {
 			return line{}, errGroups
 		} else if group != "" {
 			l.Groups = append(l.Groups, group)

@@ -30,6 +30,7 @@ func TestARosterAsPeopleWriteIt(t *testing.T) {
 		"no last line end":           strings.TrimSpace(plain),
 		"CRLF and a byte-order mark": "\ufeff" + swap("\n", "\r\n"),
 		"CR":                         swap("\n", "\r"),
+		"a soft break at the end":    swap("\n", "\u2028\n"),
 		"UTF-16":                     Must(unicode.UTF16(unicode.LittleEndian, unicode.UseBOM).NewEncoder().String(plain)),
 		"tabs and blank lines":       swap(" ", "\t \t", "\n", " \n\n\t"),
 		"comments, in Latin-1 too":   "#" + operator + " " + one + "\n" + swap("\n", " # cl\xe9, #2\n  # more\n"),
@@ -41,6 +42,8 @@ func TestARosterAsPeopleWriteIt(t *testing.T) {
 		Equal(t, name+": error", err, nil)
 		Equal(t, name, got, want)
 	}
+	groups := []string{"/eng/on-call", "cn=db_admins", "sre@example.com", "r&d:c++", "运维", "e\u0301quipe"}
+	Equal(t, "groups as providers name them", Must(read(reviewer + " " + one + " " + strings.Join(groups, ",")))[0].Groups, groups)
 	Equal(t, "an empty file", len(Must(read(""))), 0)
 	Equal(t, "a line pasted twice", len(Must(read(plain+plain))), 4)
 	Equal(t, "only ASCII folds", Must(read("\u212aÉ#EXT#@x " + one))[0].Email, "\u212aÉ#ext#@x")
@@ -74,6 +77,12 @@ func TestBadLinesAreNamedAndTheRestCount(t *testing.T) {
 		start + key + " sre,//dba,admin":                         "commas",
 		"_" + reviewer + "_ " + key:                              "plain address",
 		reviewer + ". " + key:                                    "plain address",
+		start + key + " dba,/*ops,sre,admin*/":                   "commas",
+		start + key + " dba,(ops,sre,admin)":                     "brackets",
+		start + key + " sre\uff0cdba":                            "commas",
+		"# gone\u2028" + start + key:                             "line break",
+		"# gone\u0085" + start + key:                             "line break",
+		"# gone\r" + start + key:                                 "line break",
 		start + key + " not sre":                                 "commas",
 		start + key + " sre#,admin":                              "commas",
 		start + key + " " + good:                                 "commas",
