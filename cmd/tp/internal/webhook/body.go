@@ -8,6 +8,7 @@ import (
 	"unicode/utf8"
 
 	"github.com/macfly-go/tp/approval"
+	"github.com/macfly-go/tp/internal/textfile"
 )
 
 const placeholder = "$text"
@@ -50,7 +51,7 @@ func ParseBody(template string) (Body, error) {
 	}, nil
 }
 
-func lineAt(text string, offset int) int { return 1 + strings.Count(text[:max(offset, 0)], "\n") }
+func lineAt(text string, offset int) int { return len(textfile.Lines(text[:max(offset, 0)])) }
 
 // fill returns a copy of a JSON value with the text in it.
 func fill(value any, text string) (filled any, found bool) {

@@ -134,7 +134,7 @@ func TestABodyOfOnesOwn(t *testing.T) {
 		Has(t, string(Must(Must(webhook.ParseBody(recipe))(r))), quoted)
 	}
 	for template, says := range map[string]string{
-		"": "not JSON", "{\n“a”: 1}": "line 2", `{"a": "$text"} {}`: "not JSON", `{"a": "hunter2 $text"}`: "exactly", `{"$text": 1}`: "exactly",
+		"": "not JSON", "{\n“a”: 1}": "line 2", "{\r\r“a”: 1}": "line 3", `{"a": "$text"} {}`: "not JSON", `{"a": "hunter2 $text"}`: "exactly", `{"$text": 1}`: "exactly",
 		"{\"a\": \"$text\",\n\"b\": \"Pr\xfcfer\"}": "line 2 has characters that cannot be read",
 	} {
 		_, err := webhook.ParseBody(template)
