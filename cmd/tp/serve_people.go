@@ -4,10 +4,8 @@ import (
 	"bytes"
 	"context"
 	"crypto/sha256"
-	"errors"
 	"fmt"
 	"net/http"
-	"os"
 	"strings"
 	"sync"
 	"sync/atomic"
@@ -32,9 +30,6 @@ type peopleFile struct {
 // openPeople refuses a roster with a bad line. From then on, a bad line is logged and
 // the rest count: to keep the last good roster would keep removed people in.
 func openPeople(path string, log logrus.FieldLogger) (*peopleFile, error) {
-	if info, err := os.Stat(path); err == nil && !info.Mode().IsRegular() {
-		return nil, errors.New("it must be a plain file, since it is read again")
-	}
 	p := &peopleFile{log: log}
 	p.file.Path = path
 	p.file.Parse = func(text []byte) ([]passkey.Member, error) { return passkey.ReadRoster(bytes.NewReader(text)) }

@@ -3,10 +3,7 @@ package revoked
 
 import (
 	"context"
-	"errors"
 	"fmt"
-	"io/fs"
-	"os"
 	"regexp"
 	"strings"
 	"time"
@@ -26,10 +23,6 @@ var _ tp.Revocations = (*List)(nil)
 // Open returns the list at path, if that can be read now. No error of a List has the
 // path or a line's text, in case a token was put there.
 func Open(path string) (*List, error) {
-	// A pipe would be empty, and so revoke nothing, when it is read again.
-	if info, err := os.Stat(path); err == nil && !info.Mode().IsRegular() {
-		return nil, errors.New("it must be an ordinary file, not a folder or a pipe")
-	}
 	l := &List{watched.File[map[string]bool]{Path: path, Parse: Parse, MaxAge: maxAge}}
 	if _, err := l.Revoked(context.Background(), ""); err != nil {
 		return nil, err
@@ -41,13 +34,7 @@ func Open(path string) (*List, error) {
 // has a line that is no ID.
 func (l *List) Revoked(_ context.Context, id string) (bool, error) {
 	ids, err := l.file.Get()
-	if err == nil {
-		return ids[id], nil
-	}
-	if pathErr, ok := errors.AsType[*fs.PathError](err); ok {
-		err = fmt.Errorf("cannot read the file: %w", pathErr.Err)
-	}
-	return false, err
+	return ids[id], err
 }
 
 const uuid = `[0-9a-f]{8}(?:-[0-9a-f]{4}){3}-[0-9a-f]{12}`

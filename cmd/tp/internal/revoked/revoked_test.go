@@ -76,7 +76,7 @@ func TestOpenRefusesWhatItCannotFollow(t *testing.T) {
 	ErrorIs(t, err, os.ErrNotExist)
 	Lacks(t, err.Error(), "fm2_secret")
 	_, err = revoked.Open(t.TempDir())
-	ErrorHas(t, err, "ordinary file")
+	ErrorHas(t, err, "plain file")
 }
 
 func FuzzParseRevoked(f *testing.F) {

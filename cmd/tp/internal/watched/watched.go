@@ -3,9 +3,13 @@ package watched
 
 import (
 	"bytes"
+	"errors"
 	"fmt"
 	"io"
+	"io/fs"
 	"os"
+	"path/filepath"
+	"regexp"
 	"sync"
 	"sync/atomic"
 	"time"
@@ -37,6 +41,7 @@ type reading[T any] struct {
 
 // Get returns what the file says. While it cannot be read, that is an error, and never
 // what it said before. Contents are compared, since a file's time and size can miss a change.
+// No error has the path, in case a secret was given for it.
 func (f *File[T]) Get() (T, error) {
 	if last := f.last.Load(); last != nil && time.Since(last.began) < f.MaxAge {
 		return last.value, last.err
@@ -49,6 +54,9 @@ func (f *File[T]) Get() (T, error) {
 	}
 	next := &reading[T]{began: time.Now()}
 	next.content, next.err = read(f.Path)
+	if pathErr, ok := errors.AsType[*fs.PathError](next.err); ok {
+		next.err = fmt.Errorf("cannot read the file: %w", pathErr.Err)
+	}
 	switch next.readable = next.err == nil; {
 	case !next.readable:
 	case last != nil && last.readable && bytes.Equal(last.content, next.content):
@@ -60,7 +68,14 @@ func (f *File[T]) Get() (T, error) {
 	return next.value, next.err
 }
 
+// descriptor matches a name for an open file, which stays the old one when an editor replaces it.
+var descriptor = regexp.MustCompile(`^/(dev/stdin$|(dev|proc/.+)/fd/)`)
+
 func read(path string) ([]byte, error) {
+	// A pipe would block, or be empty when it is read again.
+	if info, err := os.Stat(path); descriptor.MatchString(filepath.Clean(path)) || err == nil && !info.Mode().IsRegular() {
+		return nil, errors.New("it must be a plain file under its own name, since it is read again")
+	}
 	file, err := os.Open(path)
 	if err != nil {
 		return nil, err

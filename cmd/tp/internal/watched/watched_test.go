@@ -31,6 +31,7 @@ func TestFollowsTheFile(t *testing.T) {
 		NoError(t, os.Remove(f.Path))
 		text, err := later()
 		ErrorIs(t, err, fs.ErrNotExist)
+		Lacks(t, err.Error(), f.Path)
 		Equal(t, "beside the error", text, "")
 		write("")
 		Equal(t, "back, and empty", Must(later()), "")
