@@ -7,7 +7,6 @@ import (
 	"context"
 	"net/http"
 	"net/url"
-	"strings"
 	"time"
 
 	"github.com/macfly-go/tp/approval"
@@ -141,7 +140,7 @@ func (p *Provider) ServeHTTP(w http.ResponseWriter, r *http.Request) {
 	web.Policy{NoForms: true}.Protect(w.Header())
 	query := r.URL.Query()
 	switch {
-	case !strings.HasSuffix("/"+p.self.Path, "/"+strings.TrimPrefix(r.URL.Path, "/")):
+	case !web.IsAt(r, p.self.Path):
 		http.NotFound(w, r)
 	case r.Method != http.MethodGet:
 		w.Header().Set("Allow", http.MethodGet)

@@ -6,7 +6,8 @@ import (
 	"encoding/json"
 	"fmt"
 	"net/http"
-	"time"
+
+	"github.com/macfly-go/tp/internal/web"
 )
 
 const (
@@ -16,11 +17,10 @@ const (
 	maxGroupsText = 8 << 10
 )
 
-// A session is the stored form of a sign-in. Times are Unix milliseconds.
+// A session is the stored form of a sign-in.
 type session struct {
-	Version int    `json:"v"`
-	Started int64  `json:"t"`
-	Expires int64  `json:"x"`
+	Version int `json:"v"`
+	web.Term
 	Subject string `json:"s"`
 	Email   string `json:"e,omitempty"`
 	Label   string `json:"l,omitempty"`
@@ -29,10 +29,9 @@ type session struct {
 
 // signIn sets the session's cookie, whole or not at all.
 func (c *cookies) signIn(w http.ResponseWriter, who identity) *problem {
-	now := time.Now()
 	groups, fits := packGroups(who.groups)
 	value, err := c.sessions.Seal(session{
-		Version: cookieVersion, Started: now.UnixMilli(), Expires: now.Add(c.lifetime).UnixMilli(),
+		Version: cookieVersion, Term: web.NewTerm(c.lifetime),
 		Subject: who.subject, Email: who.email, Label: who.label, Groups: groups,
 	})
 	if err != nil {
@@ -45,15 +44,11 @@ func (c *cookies) signIn(w http.ResponseWriter, who identity) *problem {
 	return nil
 }
 
-// signedIn returns who r's session is of. That lasts for the lifetime that it was
-// given or the one now configured, whichever is shorter.
+// signedIn returns who r's session is of.
 func (c *cookies) signedIn(r *http.Request) (identity, bool) {
 	for _, cookie := range r.CookiesNamed(c.sessionName) {
 		var s session
-		if c.sessions.Open(cookie.Value, &s) != nil || s.Version != cookieVersion {
-			continue
-		}
-		if time.Now().UnixMilli() >= min(s.Expires, s.Started+c.lifetime.Milliseconds()) {
+		if c.sessions.Open(cookie.Value, &s) != nil || s.Version != cookieVersion || !s.Lasts(c.lifetime) {
 			continue
 		}
 		if groups, err := unpackGroups(s.Groups); err == nil {

@@ -105,30 +105,26 @@ func (c *cookies) finish(w http.ResponseWriter, a attempt, g goal, l line) (err 
 	return errors.Join(err, c.proofs.Set(w, g.page, l.id(), a.at()))
 }
 
-// A session is the stored form of a sign-in. Times are Unix milliseconds.
+// A session is the stored form of a sign-in.
 type session struct {
-	Version int    `json:"v"`
-	Started int64  `json:"t"`
-	Expires int64  `json:"x"`
-	Line    string `json:"l"`
+	Version int `json:"v"`
+	web.Term
+	Line string `json:"l"`
 }
 
 func (c *cookies) signIn(w http.ResponseWriter, l line) error {
-	now := time.Now()
-	value, err := c.sessions.Seal(session{cookieVersion, now.UnixMilli(), now.Add(c.lifetime).UnixMilli(), l.id()})
+	value, err := c.sessions.Seal(session{cookieVersion, web.NewTerm(c.lifetime), l.id()})
 	if err == nil {
 		c.Set(w, c.sessionName, value, c.lifetime)
 	}
 	return err
 }
 
-// signedIn returns the line that r's session is of. That lasts for the lifetime that it
-// was given or the one now configured, whichever is shorter.
+// signedIn returns the line that r's session is of.
 func (c *cookies) signedIn(r *http.Request) (lineID string, ok bool) {
 	for _, cookie := range r.CookiesNamed(c.sessionName) {
 		var s session
-		if c.sessions.Open(cookie.Value, &s) == nil && s.Version == cookieVersion &&
-			time.Now().UnixMilli() < min(s.Expires, s.Started+c.lifetime.Milliseconds()) {
+		if c.sessions.Open(cookie.Value, &s) == nil && s.Version == cookieVersion && s.Lasts(c.lifetime) {
 			return s.Line, true
 		}
 	}

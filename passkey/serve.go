@@ -5,7 +5,6 @@ import (
 	"net/http"
 	"net/url"
 	"path"
-	"strings"
 
 	"github.com/macfly-go/tp/internal/origin"
 	"github.com/macfly-go/tp/internal/web"
@@ -44,7 +43,7 @@ func (p *Provider) ServeHTTP(w http.ResponseWriter, r *http.Request) {
 	web.Policy{Script: script}.Protect(w.Header())
 	g, err := p.goalOf(r.URL.Query())
 	switch {
-	case !strings.HasSuffix("/"+p.self.Path, "/"+strings.TrimPrefix(r.URL.Path, "/")):
+	case !web.IsAt(r, p.self.Path):
 		http.NotFound(w, r)
 	case err != nil:
 		web.Notice{

@@ -7,6 +7,7 @@ import (
 	_ "embed" // for the templates
 	"html/template"
 	"net/http"
+	"strings"
 )
 
 var (
@@ -27,6 +28,11 @@ func Parse(text string) *template.Template {
 	funcs := template.FuncMap{"heading": func(class, icon, title string) heading { return heading{class, icon, title} }}
 	layout := template.Must(template.New("layout").Funcs(funcs).Parse(layoutHTML))
 	return template.Must(layout.New("page").Parse(text))
+}
+
+// IsAt reports whether r is for the path, or for what is left of it by a proxy that strips a prefix.
+func IsAt(r *http.Request, path string) bool {
+	return strings.HasSuffix("/"+path, "/"+strings.TrimPrefix(r.URL.Path, "/"))
 }
 
 // Write answers with a whole page or, if its template fails, with a plain 500.
