@@ -21,7 +21,7 @@ func (h *held) readBody(w http.ResponseWriter) *stop {
 	var err error
 	if h.r.ContentLength > limit {
 		err = tooLarge
-	} else if h.r.Body != nil && h.r.Body != http.NoBody {
+	} else if hasBody(h.r) {
 		h.body, err = io.ReadAll(http.MaxBytesReader(w, h.r.Body, limit))
 	}
 	switch {

@@ -9,6 +9,7 @@ import (
 
 	"github.com/jackc/pgx/v5/pgxpool"
 
+	"github.com/macfly-go/tp/gate"
 	"github.com/macfly-go/tp/internal/test/ledgertest"
 	"github.com/macfly-go/tp/internal/test/testdb"
 	. "github.com/macfly-go/tp/internal/test/testkit"
@@ -30,7 +31,7 @@ func newLedger(t *testing.T, pool *pgxpool.Pool, options ...pgstore.Option) *pgs
 func TestLedger(t *testing.T) {
 	t.Parallel()
 	server := testdb.Database(t)
-	ledgertest.RunWithFaults(t, server.Addr, false, func(address string) ledgertest.Ledger {
+	ledgertest.RunWithFaults(t, server.Addr, false, func(address string) gate.Ledger {
 		reached := *server
 		reached.Addr = address
 		return newLedger(t, reached.Pool(t), sweepOften, pgstore.WithTable(`Flows"; DROP TABLE x; -- %s.é`))

@@ -11,6 +11,7 @@ import (
 	"github.com/redis/go-redis/v9"
 
 	"github.com/macfly-go/tp"
+	"github.com/macfly-go/tp/gate"
 	"github.com/macfly-go/tp/internal/test/ledgertest"
 	"github.com/macfly-go/tp/internal/test/testdb"
 	. "github.com/macfly-go/tp/internal/test/testkit"
@@ -25,7 +26,7 @@ func TestLedger(t *testing.T) {
 		t.Run(name, func(t *testing.T) {
 			t.Parallel()
 			server := testdb.Redis(t, documentedACL())
-			ledgertest.RunWithFaults(t, server.Addr, retries >= 0, func(address string) ledgertest.Ledger {
+			ledgertest.RunWithFaults(t, server.Addr, retries >= 0, func(address string) gate.Ledger {
 				options := &redis.Options{Addr: address, Username: aclUser, Password: aclPassword, MaxRetries: retries, PoolSize: 3}
 				return Must(redisstore.NewLedger(newClient(t, options)))
 			})
@@ -38,7 +39,7 @@ func TestLedgerOnACluster(t *testing.T) {
 	Long(t)
 	t.Parallel()
 	nodes := testdb.RedisCluster(t, documentedACL()+" "+documentedRules("Cluster"))
-	connect := func(node *testdb.Server) ledgertest.Ledger {
+	connect := func(node *testdb.Server) gate.Ledger {
 		client := redis.NewClusterClient(&redis.ClusterOptions{Addrs: []string{node.Addr}, RouteRandomly: true, Username: aclUser, Password: aclPassword})
 		t.Cleanup(func() { Check(client.Close()) })
 		return Must(redisstore.NewLedger(client))

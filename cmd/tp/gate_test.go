@@ -200,7 +200,6 @@ func TestWhoCallsAGate(t *testing.T) {
 	Equal(t, "arrivals", p.got.All(), []string{"GET /db  job ", "POST /search  job ", "GET /last  job "})
 }
 
-// Package revoked shows, on a clock of its own, that this takes under a second.
 func TestAGatesLogHasNoSecret(t *testing.T) {
 	t.Parallel()
 	p, hungUp := newPost(t), make(chan struct{})
@@ -223,6 +222,7 @@ func TestAGatesLogHasNoSecret(t *testing.T) {
 	Lacks(t, gate.stderr.String(), "hunter2")
 }
 
+// Package revoked shows, on a clock of its own, that this takes under a second.
 func TestALineRevokesAToken(t *testing.T) {
 	t.Parallel()
 	p := newPost(t)

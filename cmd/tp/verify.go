@@ -28,9 +28,7 @@ func verify(flags *flag.FlagSet) func() (string, error) {
 			return "", err
 		}
 		var list tp.Revocations
-		listed := false // even by an empty name, as an unset variable leaves
-		flags.Visit(func(f *flag.Flag) { listed = listed || f.Name == "revoked-file" })
-		if listed {
+		if isSet(flags, "revoked-file") { // even to an empty name, as an unset variable leaves
 			if list, err = revoked.Open(*revokedFile); err != nil {
 				return "", badInput("-revoked-file: %w", err)
 			}

@@ -11,13 +11,9 @@ import (
 	"time"
 
 	"github.com/macfly-go/tp"
+	"github.com/macfly-go/tp/gate"
 	"github.com/macfly-go/tp/internal/test/testkit"
 )
-
-// A Ledger is what a gate spends approvals in.
-type Ledger interface {
-	Spend(ctx context.Context, id string, until time.Time) (first bool, err error)
-}
 
 // NewID returns a random ID in the form of a UUID.
 func NewID() string {
@@ -25,7 +21,7 @@ func NewID() string {
 }
 
 // Spend spends an ID for an hour, and ends the test if that fails.
-func Spend(t testing.TB, l Ledger, id string) (first bool) {
+func Spend(t testing.TB, l gate.Ledger, id string) (first bool) {
 	t.Helper()
 	first, err := l.Spend(t.Context(), id, time.Now().Add(time.Hour))
 	testkit.NoError(t, err)
@@ -33,7 +29,7 @@ func Spend(t testing.TB, l Ledger, id string) (first bool) {
 }
 
 // Run tests a ledger through two clients of it. It must sweep within seconds.
-func Run(t *testing.T, a, b Ledger) {
+func Run(t *testing.T, a, b gate.Ledger) {
 	t.Run("once", func(t *testing.T) {
 		id := NewID()
 		testkit.Equal(t, "the first use", Spend(t, a, id), true)
@@ -66,7 +62,7 @@ func Run(t *testing.T, a, b Ledger) {
 	})
 }
 
-func race(t *testing.T, clients ...Ledger) {
+func race(t *testing.T, clients ...gate.Ledger) {
 	for range 5 {
 		var firsts atomic.Int32
 		var racers sync.WaitGroup
@@ -90,7 +86,7 @@ func race(t *testing.T, clients ...Ledger) {
 // RunWithFaults is [Run] for a ledger in the database at address, with what a
 // network can do to it. If its client resends a command whose answer is lost,
 // that call must still be the first; otherwise it must fail.
-func RunWithFaults(t *testing.T, address string, resends bool, connect func(address string) Ledger) {
+func RunWithFaults(t *testing.T, address string, resends bool, connect func(address string) gate.Ledger) {
 	relay := NewRelay(t, address)
 	relayed, direct := connect(relay.Addr), connect(address)
 	Run(t, relayed, direct)

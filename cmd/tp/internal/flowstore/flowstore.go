@@ -4,11 +4,11 @@ package flowstore
 import (
 	"context"
 	"io"
-	"time"
 
 	"github.com/sirupsen/logrus"
 
 	"github.com/macfly-go/tp"
+	"github.com/macfly-go/tp/gate"
 	"github.com/macfly-go/tp/pgstore"
 	"github.com/macfly-go/tp/redisstore"
 )
@@ -46,14 +46,9 @@ func Open(ctx context.Context, rawURL string, pages tp.UserSecretMunger, log log
 	return &Store{flows, c.ping, c.close}, nil
 }
 
-// A Spender is what a gate takes as its Ledger.
-type Spender interface {
-	Spend(ctx context.Context, id string, until time.Time) (first bool, err error)
-}
-
 // A Ledger is an open ledger, with the connections that it owns.
 type Ledger struct {
-	Spender Spender
+	Spender gate.Ledger
 	Ping    func(context.Context) error
 	Close   func()
 }
@@ -61,7 +56,7 @@ type Ledger struct {
 // OpenLedger is [Open] for a ledger. For "" its Spender is nil, as a gate keeps
 // its own in memory.
 func OpenLedger(ctx context.Context, rawURL string, log logrus.FieldLogger) (*Ledger, error) {
-	var spender Spender
+	var spender gate.Ledger
 	c, err := connect(ctx, rawURL, func(ctx context.Context, c *connection) (err error) {
 		switch {
 		case c.client != nil:
