@@ -102,7 +102,10 @@ func (p *Provider) accept(w http.ResponseWriter, r *http.Request, g goal) *probl
 // unaccepted explains why somebody who has a proof is asked for one: the page knows
 // them by another address. Without it they would go round and round.
 func (p *Provider) unaccepted(r *http.Request, g goal) *problem {
-	if holder := p.proven(r, g.page); holder != nil && g.task == confirm {
+	if g.task != confirm {
+		return nil
+	}
+	if holder := p.proven(r, g.page); holder != nil {
 		return otherAddress(holder.Email)
 	}
 	return nil
