@@ -57,7 +57,7 @@ type Gate struct {
 	Ledger Ledger
 
 	// Revocations, if set, is asked about each approval's ID and its discharge's, so that a
-	// mistaken one can be taken back before it is used. An error is a 503.
+	// mistaken one can be taken back before it is used. An error is a 503, and a nil pointer a 500.
 	Revocations tp.Revocations
 
 	// Lifetime is how long reviewers have to answer, and the caller to use their answer.

@@ -163,6 +163,7 @@ func TestAGateThatCannotWork(t *testing.T) {
 		"has 0 bytes":        func(a *api) { a.Key = nil },
 		"MaxShown over":      func(a *api) { a.MaxShown = 16<<10 + 1 },
 		"negative":           func(a *api) { a.Lifetime = -1 },
+		"a nil pointer":      func(a *api) { a.Revocations = revocations(nil) },
 		"lookup failed": func(a *api) {
 			a.Caller = func(*http.Request) (*caveats.Requester, error) {
 				return &caveats.Requester{ID: "job"}, errors.New("lookup failed")

@@ -36,6 +36,8 @@ func (g *Gate) check() error {
 		return errors.New("Gate.ThirdParty is the gate's own Location, so a discharge would be taken for a token")
 	case len(g.Key) != macaroon.EncryptionKeySize:
 		return fmt.Errorf("Gate.Key has %d bytes, and needs %d", len(g.Key), macaroon.EncryptionKeySize)
+	case g.Revocations != nil && token.IsNil(g.Revocations):
+		return errors.New("Gate.Revocations is a nil pointer or function")
 	case g.Lifetime < 0 || g.MaxBody < 0 || g.MaxShown < 0 || g.MaxShown > pin.MostShown:
 		return fmt.Errorf("Gate.Lifetime, MaxBody and MaxShown must not be negative, nor MaxShown over %d", pin.MostShown)
 	}

@@ -116,7 +116,7 @@ func (p *proof) judge(caller *caveats.Requester) error {
 }
 
 func (h *held) checkRevocations(p *proof) *stop {
-	if token.IsNil(h.Revocations) {
+	if h.Revocations == nil {
 		return nil
 	}
 	for _, id := range []string{p.id, p.discharge.UUID().String()} {
