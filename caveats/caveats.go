@@ -24,11 +24,12 @@ const (
 	requesterType macaroon.CaveatType = 0x067a1e919f8de4
 	actionType    macaroon.CaveatType = 0x02b3df942e78d8
 	presenceType  macaroon.CaveatType = 0x0e121918ae467c
+	spanType      macaroon.CaveatType = 0x1ec47e51bb6f67
 )
 
 // A name that is registered twice panics, so ours begin with "tp.".
 func init() {
-	for _, c := range []macaroon.Caveat{&User{}, &Group{}, &Purpose{}, &Review{}, &Vouched{}, &Requester{}, &Action{}, &Presence{}} {
+	for _, c := range []macaroon.Caveat{&User{}, &Group{}, &Purpose{}, &Review{}, &Vouched{}, &Requester{}, &Action{}, &Presence{}, &Span{}} {
 		macaroon.RegisterCaveatType(c)
 	}
 }

@@ -54,6 +54,7 @@ func TestWhoIsAllowed(t *testing.T) {
 		"requester":          {&caveats.Requester{ID: kim.ID, Email: kim.Email}, kim, false},
 		"action":             {&caveats.Action{}, kim, false},
 		"presence":           {&caveats.Presence{}, kim, false},
+		"span":               {&caveats.Span{Seconds: 600}, kim, false},
 		"attestation":        {&caveats.Vouched{ID: "1"}, kim, false},
 	} {
 		err := c.caveat.Prohibits(c.access)
@@ -69,7 +70,7 @@ func TestEncodings(t *testing.T) {
 		Msgpack string
 		JSON    json.RawMessage
 	}
-	for _, file := range []string{"encodings-v1.json", "request-encodings-v1.json"} {
+	for _, file := range []string{"encodings-v1.json", "request-encodings-v1.json", "span-encoding-v1.json"} {
 		NoError(t, json.Unmarshal(Must(os.ReadFile("testdata/"+file)), &stored))
 	}
 	for _, caveat := range []macaroon.Caveat{
@@ -81,6 +82,7 @@ func TestEncodings(t *testing.T) {
 		&caveats.Requester{ID: "1", Label: "Nightly job", Email: "a@example.com", Groups: []string{"jobs"}},
 		&caveats.Action{ID: "2", Service: "https://api.example.com", Summary: "DELETE /db/orders", Detail: "{}"},
 		&caveats.Presence{Passkey: true},
+		&caveats.Span{Seconds: 600},
 	} {
 		set, want := macaroon.NewCaveatSet(caveat), stored[caveat.Name()]
 		Equal(t, "user-defined", caveat.CaveatType() >= macaroon.CavMinUserDefined, true)

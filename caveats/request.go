@@ -27,8 +27,9 @@ func (*Requester) Name() string { return "tp.Requester" }
 // Prohibits implements [macaroon.Caveat].
 func (*Requester) Prohibits(macaroon.Access) error { return notCarriedOut("names a requester") }
 
-// Action is the one request that a discharge allows, once, in the words of the service
-// that would run it. Package gate writes it. A ticket may have one.
+// Action is the request that a discharge allows, in the words of the service that would
+// run it. It runs once, unless the ticket has a [Span]. Package gate writes it. A ticket
+// may have one.
 //
 // It prohibits every access, so a handler that does not carry it out fails closed.
 type Action struct {
@@ -47,6 +48,27 @@ func (*Action) Name() string { return "tp.Action" }
 // Prohibits implements [macaroon.Caveat].
 func (*Action) Prohibits(macaroon.Access) error {
 	return notCarriedOut("needs the approval of one request")
+}
+
+// Span widens the [Action] in the same ticket from one request to a kind of request. The
+// discharge then allows any number of them, for so many seconds from the approval. The
+// Action's Summary names the kind, and its Detail shows the first request. A ticket may
+// have one, and must also have a MaxValidity (of package macaroon/auth) that is no longer.
+//
+// It prohibits every access, so a handler that does not carry it out fails closed.
+type Span struct {
+	Seconds uint64 `json:"seconds"`
+}
+
+// CaveatType implements [macaroon.Caveat].
+func (*Span) CaveatType() macaroon.CaveatType { return spanType }
+
+// Name implements [macaroon.Caveat].
+func (*Span) Name() string { return "tp.Span" }
+
+// Prohibits implements [macaroon.Caveat].
+func (*Span) Prohibits(macaroon.Access) error {
+	return notCarriedOut("needs the approval of any number of requests")
 }
 
 // Presence has whoever asks or approves on the page prove that they are there, so that
