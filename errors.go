@@ -12,7 +12,8 @@ import (
 )
 
 // An Error is a third party's refusal or, with a status of 500 or more, its
-// failure. It is returned as *Error, and found with [errors.As].
+// failure. [FirstParty.Authorize] uses it for a first party's. It is returned as
+// *Error, and found with [errors.As].
 type Error struct {
 	// StatusCode is the HTTP status of the answer. It is 200 for a flow that
 	// was refused after it began.

@@ -11,6 +11,7 @@ import (
 	"github.com/superfly/macaroon/bundle"
 
 	"github.com/macfly-go/tp/internal/guard"
+	"github.com/macfly-go/tp/internal/wire"
 )
 
 // ErrDischargeRequired is for a [FirstParty]'s Verifier to fail a token with when
@@ -86,14 +87,47 @@ type Revocations interface {
 func (fp *FirstParty) Require(access func(*http.Request) macaroon.Access) func(http.Handler) http.Handler {
 	return func(next http.Handler) http.Handler {
 		return http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
-			g := guard.Guard{Access: access, ErrDischargeRequired: ErrDischargeRequired, ErrUnavailable: ErrStoreUnavailable}
-			if fp != nil {
-				g.Location, g.Verifier, g.Log, g.Leeway = fp.Location, fp.Verifier, fp.Log, fp.Leeway
-				g.CacheFor, g.Revocations, g.Owner = fp.CacheFor, fp.Revocations, &fp.Verifier
-			}
+			g := fp.guard(access)
 			g.Serve(w, r, next)
 		})
 	}
+}
+
+// Authorize judges a request as [FirstParty.Require] does, but neither answers nor
+// logs it. It reads only r's context and Authorization header. If a token allows
+// access, Authorize returns that token's key ID, which is signed and so can name the caller.
+//
+// Otherwise the error's text is the reason, which is for your log and not for the
+// caller. The error is also an [http.Handler] that sends Require's answer. To send
+// your own, get the status and the public message from the [*Error] that it wraps.
+// It matches [ErrDischargeRequired] if a new discharge could help.
+func (fp *FirstParty) Authorize(r *http.Request, access macaroon.Access) (keyID []byte, err error) {
+	g := fp.guard(func(*http.Request) macaroon.Access { return access })
+	keyID, denial := g.Authorize(r)
+	if denial != nil {
+		return nil, denialError{denial}
+	}
+	return keyID, nil
+}
+
+func (fp *FirstParty) guard(access func(*http.Request) macaroon.Access) guard.Guard {
+	g := guard.Guard{Access: access, ErrDischargeRequired: ErrDischargeRequired, ErrUnavailable: ErrStoreUnavailable}
+	if fp != nil {
+		g.Location, g.Verifier, g.Log, g.Leeway = fp.Location, fp.Verifier, fp.Log, fp.Leeway
+		g.CacheFor, g.Revocations, g.Owner = fp.CacheFor, fp.Revocations, &fp.Verifier
+	}
+	return g
+}
+
+// A denialError lets other modules inspect a guard's denial, whose type is internal.
+type denialError struct{ *guard.Denial }
+
+func (e denialError) Unwrap() []error {
+	wrapped := []error{e.Denial, &Error{e.Status, e.Message}}
+	if e.Challenge == wire.ChallengeDischargeRequired {
+		wrapped = append(wrapped, ErrDischargeRequired)
+	}
+	return wrapped
 }
 
 // VerifiedCaveats returns copies of the caveats and trusted attestations of the

@@ -5,12 +5,9 @@ import (
 	"errors"
 	"flag"
 	"fmt"
-	"io"
 	"net/http"
-	"net/http/httptest"
 	"time"
 
-	"github.com/sirupsen/logrus"
 	"github.com/superfly/macaroon"
 	"github.com/superfly/macaroon/bundle"
 
@@ -49,27 +46,14 @@ func verify(flags *flag.FlagSet) func() (string, error) {
 	}
 }
 
-// admit puts the header to the library's own guard, so that the command and a
-// service cannot come to differ.
+// admit asks the library's own guard, so that the command and a service always agree.
 func admit(h *header, location string, key macaroon.SigningKey, list tp.Revocations) error {
-	why := &lastError{errors.New("the token was turned away")}
-	log := logrus.New()
-	log.SetOutput(io.Discard)
-	log.AddHook(why)
-	first := &tp.FirstParty{Location: location, Verifier: anyKeyID(key), Revocations: list, Log: log}
-	guard := first.Require(func(*http.Request) macaroon.Access { return clock{} })
-
-	admitted, answer := false, httptest.NewRecorder()
-	request := &http.Request{Header: http.Header{"Authorization": {h.String()}}}
-	guard(http.HandlerFunc(func(http.ResponseWriter, *http.Request) { admitted = true })).ServeHTTP(answer, request)
-	switch {
-	case admitted:
-		return nil
-	case answer.Code == http.StatusForbidden:
-		return fmt.Errorf("a caveat refuses, or takes more than the time to judge: %w", why.err)
-	default:
-		return why.err
+	first := &tp.FirstParty{Location: location, Verifier: anyKeyID(key), Revocations: list}
+	_, err := first.Authorize(&http.Request{Header: http.Header{"Authorization": {h.String()}}}, clock{})
+	if denial, ok := errors.AsType[*tp.Error](err); ok && denial.StatusCode == http.StatusForbidden {
+		return fmt.Errorf("a caveat refuses, or takes more than the time to judge: %w", err)
 	}
+	return err
 }
 
 // anyKeyID verifies with one key, whatever a token calls it.
@@ -84,13 +68,3 @@ type clock struct{}
 
 func (clock) Now() time.Time  { return time.Now() }
 func (clock) Validate() error { return nil }
-
-// lastError is a log hook that keeps the guard's reason.
-type lastError struct{ err error }
-
-func (*lastError) Levels() []logrus.Level { return logrus.AllLevels }
-
-func (l *lastError) Fire(entry *logrus.Entry) error {
-	l.err = fmt.Errorf("%v", entry.Data[logrus.ErrorKey])
-	return nil
-}

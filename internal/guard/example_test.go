@@ -2,6 +2,7 @@ package guard_test
 
 import (
 	"context"
+	"errors"
 	"fmt"
 	"net/http"
 	"time"
@@ -82,4 +83,24 @@ func Example_cacheFor() {
 
 	show(Guarded(first, Respond(200, "")), "GET", Token())
 	// Output: 200 []
+}
+
+func Example_authorize() {
+	first := NewFirstParty()
+	h := http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
+		keyID, err := first.Authorize(r, request{r.Method})
+		if err != nil {
+			refusal, _ := errors.AsType[*tp.Error](err)
+			http.Error(w, refusal.Msg, refusal.StatusCode)
+			return
+		}
+		fmt.Printf("the caller is %s\n", keyID)
+	})
+
+	show(h, "GET", Token(new(resset.ActionRead)))
+	show(h, "POST", Token(new(resset.ActionRead)))
+	// Output:
+	// the caller is test key
+	// 200 []
+	// 403 []
 }

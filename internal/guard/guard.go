@@ -42,11 +42,24 @@ type Guard struct {
 // Serve passes a request to next if a token grants it, and otherwise answers it.
 func (g *Guard) Serve(w http.ResponseWriter, r *http.Request, next http.Handler) {
 	o := g.judge(r)
-	if o.verdict != granted {
-		g.deny(w, r, o)
+	if o.verdict == granted {
+		next.ServeHTTP(w, withGrant(r, o))
 		return
 	}
-	next.ServeHTTP(w, withGrant(r, o))
+	denial := o.denial()
+	if g.Log != nil {
+		denial.log(g.Log, r)
+	}
+	denial.ServeHTTP(w, r)
+}
+
+// Authorize returns the key ID of the token that grants a request, or else the denial.
+func (g *Guard) Authorize(r *http.Request) (keyID []byte, _ *Denial) {
+	o := g.judge(r)
+	if o.verdict != granted {
+		return nil, new(o.denial())
+	}
+	return []byte(o.keyID), nil
 }
 
 func (g *Guard) judge(r *http.Request) outcome {
