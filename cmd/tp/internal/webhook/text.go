@@ -10,21 +10,25 @@ import (
 	"github.com/macfly-go/tp/internal/safetext"
 )
 
-// These keep a usual message within Discord's 2,000 UTF-16 units, and below the size at
-// which other chats split one, perhaps within a quotation.
+// Lengths are in UTF-16 units, which is how Discord counts.
 const (
-	maxWords = 250 // of one text that somebody wrote
-	maxName  = 60
-	maxNamed = 5 // approvers, the latest of them
+	maxText   = 2000 // Discord refuses a longer message, and other chats may split one inside a quotation
+	maxWords  = 250  // of one quoted text
+	maxName   = 60
+	maxPerson = maxName + 260 // a name and the longest valid address
+	maxNamed  = 5             // how many approvers are named
 )
 
-// text says what has changed, in one line that ends with the link. Only what people wrote
-// is shortened.
+// text says what has changed, in one line that ends with the link. A sentence is left out
+// if its last value is empty, or if there is no room for it. Who asks for what comes
+// first, so it always fits.
 func text(r approval.Request) string {
 	var parts []string
-	add := func(format string, quoted ...any) {
-		if quoted[len(quoted)-1] != "" {
-			parts = append(parts, fmt.Sprintf(format, quoted...))
+	room := maxText - length(r.URL)
+	add := func(format string, values ...any) {
+		sentence := fmt.Sprintf(format, values...)
+		if size := length(sentence) + len(" "); values[len(values)-1] != "" && size <= room {
+			parts, room = append(parts, sentence), room-size
 		}
 	}
 	shown := r.Review
@@ -49,7 +53,7 @@ func text(r approval.Request) string {
 	add("Denied by %s.", person(shown.DeniedBy))
 	add("Why not: %s.", words(shown.DenialReason))
 	if r.State == approval.Waiting {
-		add("Needs %s.", quote(shown.Needs))
+		add("Needs %s.", words(shown.Needs))
 		add("Answer by %s:", r.Deadline.UTC().Format("2 Jan 15:04 MST"))
 	}
 	return strings.Join(append(parts, r.URL), " ")
@@ -62,7 +66,7 @@ func person(label string) string {
 	if i := strings.LastIndex(label, " ("); i >= 0 {
 		label = shorten(label[:i], maxName) + label[i:]
 	}
-	return quote(label)
+	return quote(shorten(label, maxPerson))
 }
 
 func people(labels []string) string {
@@ -75,6 +79,8 @@ func people(labels []string) string {
 	}
 	return strings.Join(named, ", ")
 }
+
+func length(s string) int { return len(utf16.Encode([]rune(s))) }
 
 func shorten(s string, units int) string {
 	s = oneLine(s)

@@ -23,9 +23,9 @@ import (
 const (
 	maxQueued  = 1000
 	maxTries   = 8
-	firstPause = time.Second      // it doubles, so the tries span about two minutes
-	maxPause   = 15 * time.Minute // that a Retry-After can ask for
-	maxWait    = 3 * time.Second  // of a requester, for the first notice
+	firstPause = time.Second     // it doubles, so the tries span about two minutes
+	maxPause   = time.Minute     // whatever Retry-After says: Discord's unversioned URLs give it in milliseconds
+	maxWait    = 3 * time.Second // of a requester, for the first notice
 	tryTimeout = 10 * time.Second
 )
 

@@ -122,6 +122,38 @@ func TestOnlyPeoplesWordsAreShortened(t *testing.T) {
 	}
 }
 
+func TestEveryMessageFitsDiscord(t *testing.T) {
+	r := waiting()
+	r.Review.Needs = "2 approvals from " + strings.Repeat("firstname.lastname@engineering.example.com, ", 45)
+	text := sent(t, r).Text
+	Has(t, text, "Needs `2 approvals from firstname", "Answer by 2 Jan 03:04 UTC: "+link)
+	Equal(t, "45 approvers fit", len(utf16.Encode([]rune(text))) <= 2000, true)
+
+	long := strings.Repeat("😀", 3000)
+	r.Service, r.Summary, r.Purpose, r.Reason, r.Review.Requester = long, "DELETE "+long, long, long, long
+	r.Review.ApprovedBy = slices.Repeat([]string{long + " (" + strings.Repeat("a", 242) + "@example.com)"}, 45)
+	text = sent(t, r).Text
+	Has(t, text, "Waiting for approval", "To run once", "DELETE", link)
+	Equal(t, "the longest fits", len(utf16.Encode([]rune(text))) <= 2000, true)
+}
+
+func TestARetryAfterInMillisecondsPausesForAMinute(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		log, _ := CaptureLog()
+		start, tries := time.Now(), &Recorder[time.Duration]{}
+		sender := webhook.New(hook, webhook.OwnBody, RoundTripFunc(func(*http.Request) (*http.Response, error) {
+			if tries.Add(time.Since(start)) == 1 {
+				return &http.Response{StatusCode: http.StatusTooManyRequests, Header: http.Header{"Retry-After": {"1950"}}, Body: http.NoBody}, nil
+			}
+			return &http.Response{StatusCode: http.StatusOK, Body: http.NoBody}, nil
+		}), log)
+		NoError(t, sender.Notify(t.Context(), approval.Request{}))
+		time.Sleep(time.Hour)
+		sender.Close(t.Context())
+		Equal(t, "tries", tries.All(), []time.Duration{0, time.Minute})
+	})
+}
+
 func TestABodyOfOnesOwn(t *testing.T) {
 	r := waiting()
 	r.Reason = `"}, "$text`
@@ -130,7 +162,7 @@ func TestABodyOfOnesOwn(t *testing.T) {
 	Equal(t, "body", string(Must(body(r))), `{"$text":[`+quoted+`,{"a":`+quoted+`,"b":"no $text"},null],"id":12345678901234567890}`)
 
 	for _, chat := range []string{"Discord", "Teams"} {
-		recipe := Documented("../../../../docs/approvals.md", "(?s)For "+chat+".*?```json\n(.*?)```")
+		recipe := Documented("../../../../docs/notices.md", "(?s)For "+chat+".*?```json\n(.*?)```")
 		Has(t, string(Must(Must(webhook.ParseBody(recipe))(r))), quoted)
 	}
 	for template, says := range map[string]string{
