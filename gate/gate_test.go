@@ -4,6 +4,7 @@ import (
 	"context"
 	"errors"
 	"io"
+	"mime/multipart"
 	"net/http"
 	"net/url"
 	"os"
@@ -96,6 +97,21 @@ func TestWhatIsNoApproval(t *testing.T) {
 		}
 		Equal(a, "ran", a.ran.Count(), 0)
 		Equal(a, "and nothing was used up", a.send(c, Header(token, discharge)).Code, 200)
+	})
+}
+
+func TestAnApprovalsCaveatsAreCheckedAgainstTheCaller(t *testing.T) {
+	withAPI(t, "", func(a *api) {
+		a.Caller = func(*http.Request) (*caveats.Requester, error) {
+			return &caveats.Requester{ID: "job", Email: "dev@example.com", Groups: []string{"dev"}}, nil
+		}
+		for caveat, status := range map[macaroon.Caveat]int{
+			&caveats.User{Emails: []string{"dev@example.com"}}: 200, &caveats.Group{Names: []string{"dev"}}: 200,
+			&caveats.User{Emails: []string{"ops@example.com"}}: 403, &caveats.Group{Names: []string{"ops"}}: 403,
+		} {
+			token := a.challenge(dropOrders())
+			Equal(a, caveat.Name(), a.send(dropOrders(), Header(token, Discharge(Key, ticketOf(token), vouched, caveat))).Code, status)
+		}
 	})
 }
 
@@ -203,6 +219,13 @@ func TestTheHandlerReadsOnlyWhatWasPinned(t *testing.T) {
 		r.Form, r.PostForm, r.Trailer = url.Values{"table": {"x"}}, url.Values{"table": {"x"}}, http.Header{"Table": {"x"}}
 		a.serve(r)
 		Equal(a, "ran", a.ran.All(), []string{"shownshown"})
+
+		a.handler = a.Require(onCall)(http.HandlerFunc(func(_ http.ResponseWriter, r *http.Request) {
+			Equal(a, "has another way to a body", []bool{r.GetBody != nil, r.MultipartForm != nil}, []bool{false, false})
+		}))
+		r = c.request(a.approve(c))
+		r.GetBody, r.MultipartForm = func() (io.ReadCloser, error) { return http.NoBody, nil }, new(multipart.Form)
+		Equal(a, "status", a.serve(r).Code, 200)
 
 		r = c.request("")
 		Check(r.ParseForm())
