@@ -12,6 +12,7 @@ import (
 	lru "github.com/hashicorp/golang-lru/v2"
 
 	"github.com/macfly-go/tp"
+	"github.com/macfly-go/tp/gate/internal/core"
 	"github.com/macfly-go/tp/internal/origin"
 	"github.com/macfly-go/tp/internal/safetext"
 	"github.com/macfly-go/tp/internal/token"
@@ -124,7 +125,7 @@ func (t *transport) mayAskFor(req *http.Request) bool {
 func (t *transport) readChallenge(resp *http.Response) (token.Token, error) {
 	defer func() { _ = resp.Body.Close() }()
 	var challenge wire.Challenge
-	body, err := io.ReadAll(io.LimitReader(resp.Body, maxApprovalBytes))
+	body, err := io.ReadAll(io.LimitReader(resp.Body, core.MaxApprovalBytes))
 	if err != nil {
 		return token.Token{}, fmt.Errorf("gate: reading the API's challenge: %w", err)
 	}

@@ -1,0 +1,60 @@
+package core
+
+import (
+	"cmp"
+	"fmt"
+	"net/http"
+	"slices"
+	"time"
+
+	"github.com/superfly/macaroon"
+
+	"github.com/macfly-go/tp/caveats"
+	"github.com/macfly-go/tp/internal/pin"
+)
+
+const whatToDo = `; give this answer to "tp discharge -reason WHY", which waits for reviewers, ` +
+	`then repeat the very same request with what it prints as the Approval header`
+
+// challenge returns the outcome that gives the caller a new token to have approved.
+func (d *decision) challenge(why error) *Outcome {
+	text, failure := d.newToken()
+	if failure != nil {
+		return failure
+	}
+	return &Outcome{Kind: Challenge, Status: http.StatusForbidden, Message: why.Error() + whatToDo, Cause: why, Token: text}
+}
+
+// newToken makes a token for the request. Its key ID is the request's digest, its first
+// caveat is the gate's own time limit, and its second needs the third party's discharge.
+func (d *decision) newToken() (text string, failure *Outcome) {
+	g, limit := d.gate, cmp.Or(d.gate.MaxShown, pin.DefaultShown)
+	summary, detail := d.Show(limit)
+	if len(summary)+len(detail) > limit {
+		return "", Failure(http.StatusRequestEntityTooLarge, fmt.Sprintf(
+			"the request is too large to show to reviewers whole, and the limit is %d bytes; make it smaller, "+
+				"or have the gate's operator raise MaxShown (-max-shown) or sum it up with a Describe", limit))
+	}
+	key, err := g.signingKey()
+	if err != nil {
+		return "", InternalError(err)
+	}
+	m, err := macaroon.New(d.digest, g.Location, key)
+	if err != nil {
+		return "", InternalError(err)
+	}
+	d.approvalID = m.Nonce.UUID().String()
+	window := &macaroon.ValidityWindow{NotAfter: time.Now().Add(cmp.Or(g.Lifetime, defaultLifetime)).Unix()}
+	action := &caveats.Action{ID: d.approvalID, Service: g.Location, Summary: summary, Detail: detail}
+	ticket, err := macaroon.NewCaveat3P(g.Key, g.ThirdParty, slices.Concat(d.Policy.conditions, []macaroon.Caveat{d.Caller, action, window})...)
+	if err == nil {
+		err = m.Add(window, ticket)
+	}
+	if err == nil {
+		text, err = m.String()
+	}
+	if err != nil {
+		return "", InternalError(err)
+	}
+	return text, nil
+}

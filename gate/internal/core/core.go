@@ -1,0 +1,98 @@
+// Package core decides whether a held request may run. It takes a caller, conditions, what
+// is pinned and what is shown, and returns an outcome. It reads no HTTP request and writes
+// no answer: package held does that for plain HTTP, and package proxy for MCP.
+//
+// An approval is a token that the gate made for one request (challenge.go), with the third
+// party's discharge of it. The gate verifies both (verify.go), and then spends the token's
+// ID in a ledger, so that it is good once (this file).
+package core
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"net/http"
+	"time"
+
+	"github.com/macfly-go/tp/caveats"
+)
+
+// clockMargin is how far the clocks of gates that share a ledger may differ.
+const clockMargin = 5 * time.Minute
+
+// A Request is a held request, as the core needs it.
+type Request struct {
+	Caller *caveats.Requester
+	Policy *Policy
+
+	// Pin returns a digest of the context and of everything that an approval is bound to.
+	Pin func(context ...string) []byte
+
+	// Show returns what reviewers see. If that is over limit bytes, the request is refused.
+	Show func(limit int) (summary, detail string)
+
+	// Approval is the request's Approval header, if it has one.
+	Approval string
+}
+
+// Decide returns the outcome of a request. If that is Run, an approval has been spent.
+func (g *Gate) Decide(ctx context.Context, r *Request) *Outcome {
+	if err := errors.Join(g.Check(), r.Policy.Err); err != nil {
+		return InternalError(err)
+	}
+	_, ledgerID := g.ledger()
+	d := &decision{gate: g, Request: *r, digest: r.Pin(g.Location, r.Policy.encoded, r.Caller.ID, ledgerID)}
+	outcome, invalid := d.admit(ctx, r.Approval)
+	if invalid != nil {
+		outcome = d.challenge(invalid)
+	}
+	outcome.ApprovalID = d.approvalID
+	return outcome
+}
+
+// A decision is the work on one request.
+type decision struct {
+	gate *Gate
+	Request
+	digest     []byte
+	approvalID string
+}
+
+// admit verifies an approval and spends it. The error says why the text is no valid
+// approval of the request, in which case a new one could help.
+func (d *decision) admit(ctx context.Context, text string) (*Outcome, error) {
+	a, err := d.verify(text)
+	if err != nil {
+		return nil, err
+	}
+	d.approvalID = a.id
+	switch revoked, err := d.isRevoked(ctx, a); {
+	case err != nil:
+		return unavailable("the request did not run, as revocations could not be checked; repeat it", err), nil
+	case revoked:
+		return nil, fmt.Errorf("approval %s has been revoked, which does not undo an earlier use", a.id)
+	}
+	ledger, _ := d.gate.ledger()
+	switch first, err := ledger.Spend(ctx, a.id, a.expires.Add(clockMargin)); {
+	case err != nil:
+		return unavailable("the request did not run, as its approval could not be recorded; repeat it, and if that gives a 409, ask again", err), nil
+	case !first:
+		const message = "this approval has been used, so the request may have run; to run it again, send it with no Approval header"
+		return &Outcome{Kind: Used, Status: http.StatusConflict, Message: message}, nil
+	}
+	// If the ledger was so slow that the approval has expired, it may have forgotten an earlier use.
+	if err := a.checkCaveats(d.Caller); err != nil {
+		return nil, err
+	}
+	return &Outcome{Kind: Run, ApprovedBy: a.approvedBy}, nil
+}
+
+func (d *decision) isRevoked(ctx context.Context, a *approval) (revoked bool, err error) {
+	if d.gate.Revocations == nil {
+		return false, nil
+	}
+	if revoked, err = d.gate.Revocations.Revoked(ctx, a.id); revoked || err != nil {
+		return revoked, err
+	}
+	return d.gate.Revocations.Revoked(ctx, a.discharge.UUID().String())
+}

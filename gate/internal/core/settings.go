@@ -1,0 +1,109 @@
+package core
+
+import (
+	"bytes"
+	"context"
+	"crypto/hkdf"
+	"crypto/rand"
+	"crypto/sha256"
+	"errors"
+	"fmt"
+	"sync"
+	"sync/atomic"
+	"time"
+
+	"github.com/superfly/macaroon"
+
+	"github.com/macfly-go/tp"
+	"github.com/macfly-go/tp/internal/pin"
+	"github.com/macfly-go/tp/internal/store/ledger"
+	"github.com/macfly-go/tp/internal/token"
+)
+
+const (
+	defaultLifetime = time.Hour
+
+	// memoryApprovals is the size of the default ledger, which then takes about 15 MB.
+	memoryApprovals = 100_000
+)
+
+// Of returns the core of a *gate.Gate. Package gate sets it, so that package proxy can
+// reach the core with no exported method.
+var Of func(gate any) *Gate
+
+// A Gate is the settings of a gate.Gate, whose fields describe them, and its state.
+type Gate struct {
+	Location, ThirdParty string
+	Key                  macaroon.EncryptionKey
+	Ledger               Ledger
+	Revocations          tp.Revocations
+	Lifetime             time.Duration
+	MaxBody              int64
+	MaxShown             int
+
+	*State
+}
+
+// A Ledger is a gate.Ledger.
+type Ledger interface {
+	Spend(ctx context.Context, id string, until time.Time) (first bool, err error)
+}
+
+// Check returns the first mistake in the settings.
+func (g *Gate) Check() error {
+	switch {
+	case g.Location == "" || g.ThirdParty == "":
+		return errors.New("the Gate needs a Location and a ThirdParty")
+	case g.Location == g.ThirdParty:
+		return errors.New("Gate.ThirdParty is the gate's own Location, so a discharge would be taken for a token")
+	case len(g.Key) != macaroon.EncryptionKeySize:
+		return fmt.Errorf("Gate.Key has %d bytes, and needs %d", len(g.Key), macaroon.EncryptionKeySize)
+	case g.Revocations != nil && token.IsNil(g.Revocations):
+		return errors.New("Gate.Revocations is a nil pointer or function")
+	case g.Lifetime < 0 || g.MaxBody < 0 || g.MaxShown < 0 || g.MaxShown > pin.MostShown:
+		return fmt.Errorf("Gate.Lifetime, MaxBody and MaxShown must not be negative, nor MaxShown over %d", pin.MostShown)
+	}
+	return nil
+}
+
+// State is what a gate keeps between requests. The zero value is ready to use.
+type State struct {
+	once         sync.Once
+	memoryLedger *ledger.Memory
+	processID    string
+
+	derived atomic.Pointer[derivedKey]
+}
+
+func (s *State) init() {
+	s.once.Do(func() {
+		s.memoryLedger, s.processID = ledger.NewMemory(memoryApprovals), rand.Text()
+	})
+}
+
+// ledger returns the gate's ledger, and an ID that approvals are pinned to. The default
+// ledger has an ID of its own, because no other process knows what it has spent.
+func (g *Gate) ledger() (_ Ledger, id string) {
+	if !token.IsNil(g.Ledger) {
+		return g.Ledger, ""
+	}
+	g.init()
+	return g.memoryLedger, g.processID
+}
+
+type derivedKey struct {
+	from    macaroon.EncryptionKey
+	signing macaroon.SigningKey
+}
+
+// signingKey returns the key that signs approval tokens, and nothing else.
+func (g *Gate) signingKey() (macaroon.SigningKey, error) {
+	if d := g.derived.Load(); d != nil && bytes.Equal(d.from, g.Key) {
+		return d.signing, nil
+	}
+	signing, err := hkdf.Key(sha256.New, g.Key, nil, "tp gate approval token", sha256.Size)
+	if err == nil {
+		g.derived.Store(&derivedKey{bytes.Clone(g.Key), signing})
+	}
+	return signing, err
+}
