@@ -47,9 +47,7 @@ var (
 		if runtime.GOOS == "windows" {
 			path += ".exe"
 		}
-		if output, err := exec.Command("go", "build", "-o", path, ".").CombinedOutput(); err != nil {
-			panic(string(output))
-		}
+		Check(BuildAt(path, "cmd/tp"))
 		return path
 	})
 )
