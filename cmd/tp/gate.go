@@ -41,7 +41,9 @@ func (f *gateFlags) run(ctx context.Context) error {
 	}
 	j := &joint{location: f.location, thirdParty: f.thirdParty, policy: policy, maxShown: f.maxShown}
 	j.proxy.Rules, j.proxy.Headers = f.rules, slices.Concat(proxy.Conditions, f.headers)
-	if err := f.readSecrets(j); err != nil {
+	j.proxy.Timeout, j.lifetime, j.maxBody = f.upstreamTimeout, f.lifetime, f.maxBody
+	log := newLog()
+	if err := f.readSecrets(j, log); err != nil {
 		return err
 	}
 	j.proxy.Location, _ = origin.Parse(f.location) // check has passed both
@@ -60,7 +62,6 @@ func (f *gateFlags) run(ctx context.Context) error {
 	if err != nil {
 		return err
 	}
-	log := newLog()
 	ledger, err := flowstore.OpenLedger(ctx, storeURL, log)
 	if err != nil {
 		return unusable(fmt.Errorf("%s: %w", f.store.flag(), err))
@@ -76,7 +77,7 @@ func (f *gateFlags) run(ctx context.Context) error {
 	return s.Run(ctx, listener)
 }
 
-func (f *gateFlags) readSecrets(j *joint) (err error) {
+func (f *gateFlags) readSecrets(j *joint, log logrus.FieldLogger) (err error) {
 	if j.rootKey, err = readKey(f.key); err != nil {
 		return err
 	}
@@ -86,7 +87,7 @@ func (f *gateFlags) readSecrets(j *joint) (err error) {
 	if bytes.Equal(j.rootKey, j.sharedKey) {
 		return badInput("the key and the shared key are the same, so whoever makes tokens could approve; make another with tp keygen")
 	}
-	j.proxy.Authorization, err = f.upstreamAuth.readLine()
+	j.proxy.Credential, err = followCredential(f.upstreamAuth, log)
 	return err
 }
 
@@ -96,6 +97,8 @@ type joint struct {
 	rootKey, sharedKey   macaroon.EncryptionKey
 	policy               []macaroon.Caveat
 	maxShown             int
+	maxBody              int64
+	lifetime             time.Duration
 	ledger               gate.Ledger
 	revocations          tp.Revocations
 	proxy                proxy.Proxy
@@ -108,7 +111,7 @@ func (j *joint) handler() http.Handler {
 	}
 	g := &gate.Gate{
 		Location: j.location, ThirdParty: j.thirdParty, Key: j.sharedKey, Headers: j.proxy.Headers, MaxShown: j.maxShown,
-		Ledger: j.ledger, Revocations: j.revocations, Log: notes,
+		MaxBody: j.maxBody, Lifetime: j.lifetime, Ledger: j.ledger, Revocations: j.revocations, Log: notes,
 		Caller: func(r *http.Request) (*caveats.Requester, error) { return requesterNamed(callerOf(r)), nil },
 	}
 	j.proxy.Hold, j.proxy.Caller = g.Require(j.policy...), callerOf

@@ -20,7 +20,8 @@ type gateFlags struct {
 	rules                                               proxy.Rules
 	headers                                             []string
 	maxShown                                            int
-	stopDelay                                           time.Duration
+	maxBody                                             int64
+	lifetime, upstreamTimeout, stopDelay                time.Duration
 }
 
 func serveGate(flags *flag.FlagSet) func() (string, error) {
@@ -31,6 +32,7 @@ func serveGate(flags *flag.FlagSet) func() (string, error) {
 	f.key.holds(flags, `the key that callers' tokens were made with by "tp mint" (required)`)
 	f.sharedKey.holds(flags, "the third party's key (required)")
 	f.upstreamAuth.holds(flags, `the upstream's whole Authorization value, as in "Bearer ..."`)
+	flags.Lookup("upstream-auth-file").Usage += "; it is read again when it changes"
 	f.store.holds(flags, "the redis, rediss or postgres URL where replicas note used approvals (default: in memory)")
 	flags.Lookup("user").Usage = "with approvers, the caller must have this `address`; with none, its owner confirms alone, even their own call (repeatable)"
 	flags.Lookup("group").Usage = "the -user who confirms must be in the group of this `name` (repeatable)"
@@ -52,6 +54,9 @@ func serveGate(flags *flag.FlagSet) func() (string, error) {
 		return proxy.CheckHeader(name)
 	})
 	flags.IntVar(&f.maxShown, "max-shown", pin.DefaultShown, "refuse a held request that takes more `bytes` to show; the Approval header is three times that")
+	flags.Int64Var(&f.maxBody, "max-body", 1<<20, "refuse a held request whose body has more `bytes`")
+	flags.DurationVar(&f.lifetime, "lifetime", time.Hour, "reviewers must answer, and the caller use their approval, within this `duration`")
+	flags.DurationVar(&f.upstreamTimeout, "upstream-timeout", 5*time.Minute, "the upstream must begin its answer within this `duration`")
 	flags.StringVar(&f.revokedFile, "revoked-file", "", "refuse the tokens, discharges and approvals whose IDs are in this `file`, which is read again when it changes")
 	flags.DurationVar(&f.stopDelay, "stop-delay", 2*time.Second, "on a signal, fail the health check but go on serving for this `duration`")
 	return func() (string, error) {
@@ -84,6 +89,12 @@ func (f *gateFlags) check() error {
 		return badInput("-group would judge the caller, who is in no group; for reviewers, use -approver-group")
 	case f.maxShown < 1 || f.maxShown > pin.MostShown:
 		return badInput("-max-shown must be from 1 to %d", pin.MostShown)
+	case f.maxBody < 1:
+		return badInput("-max-body must be at least 1")
+	case f.lifetime < time.Second:
+		return badInput("-lifetime must be at least 1s")
+	case f.upstreamTimeout <= 0:
+		return badInput("-upstream-timeout must be more than zero")
 	case f.stopDelay < 0:
 		return badInput("-stop-delay must not be negative")
 	}

@@ -16,6 +16,7 @@ import (
 	"sync"
 	"syscall"
 	"testing"
+	"time"
 
 	"github.com/superfly/macaroon"
 
@@ -101,13 +102,13 @@ func TestTheManualsGate(t *testing.T) {
 type post struct {
 	*testing.T
 	*upstream
-	dir, token string
-	env        []string
+	dir, token, body string
+	env              []string
 }
 
 func newPost(t *testing.T) *post {
 	encode := base64.StdEncoding.EncodeToString
-	return &post{t, newUpstream(t), t.TempDir(), mintFor("job"), []string{"ROOT=" + encode(SigningKey), "SHARED=" + encode(Key)}}
+	return &post{t, newUpstream(t), t.TempDir(), mintFor("job"), "", []string{"ROOT=" + encode(SigningKey), "SHARED=" + encode(Key)}}
 }
 
 func mintFor(keyID string) string {
@@ -130,7 +131,7 @@ func (p *post) start(args ...string) replica {
 
 // call returns the status and the body, or zero and the error.
 func (r replica) call(method, target, approval string) (int, string) {
-	request := Must(http.NewRequest(method, "http://"+r.address+target, nil))
+	request := Must(http.NewRequest(method, "http://"+r.address+target, strings.NewReader(r.body)))
 	request.Close, request.Header = true, http.Header{"Authorization": {r.token}, "Approval": {approval}, "If-Match": {`"v1"`}}
 	answer, err := http.DefaultTransport.RoundTrip(request)
 	if err != nil {
@@ -220,6 +221,35 @@ func TestAGatesLogHasNoSecret(t *testing.T) {
 	gate.ends(success)
 	Has(t, gate.stderr.String(), `"route":"/t/[redacted]"`)
 	Lacks(t, gate.stderr.String(), "hunter2")
+}
+
+func TestTheUpstreamsCredentialIsReadAgain(t *testing.T) {
+	t.Parallel()
+	p := newPost(t)
+	file := filepath.Join(p.dir, "credential")
+	Check(os.WriteFile(file, []byte("Bearer first\n"), 0o600))
+	gate := p.start("-upstream-auth-file", file)
+	sent := func() string {
+		gate.expect("GET", "/db", "", 200)
+		return p.got.All()[len(p.got.All())-1]
+	}
+	Has(t, sent(), "Bearer first")
+	Check(os.WriteFile(file, []byte("Bearer second\r\n"), 0o600))
+	Eventually(t, "the new one is sent", func() bool { return strings.Contains(sent(), "Bearer second") })
+	Check(os.Remove(file))
+	Eventually(t, "it warns", func() bool { return sent() != "" && strings.Contains(gate.stderr.String(), "-upstream-auth-file") })
+	Has(t, sent(), "Bearer second")
+}
+
+func TestAGatesLimits(t *testing.T) {
+	t.Parallel()
+	gate := newPost(t).start("-lifetime", "72h", "-upstream-timeout", "50ms", "-max-body", "3")
+	_, conditions := gate.ask("/db")
+	ends := time.Unix(macaroon.GetCaveats[*macaroon.ValidityWindow](conditions)[0].NotAfter, 0)
+	Equal(t, "the lifetime", time.Until(ends).Round(time.Hour), 72*time.Hour)
+	gate.expect("GET", "/slow", "", 504, "may have run")
+	gate.body = "four"
+	gate.expect("PUT", "/db", "", 413, "3 bytes")
 }
 
 // Package revoked shows, on a clock of its own, that this takes under a second.

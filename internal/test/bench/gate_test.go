@@ -2,15 +2,10 @@ package bench_test
 
 import (
 	"context"
-	"encoding/base64"
 	"encoding/json"
 	"fmt"
-	"io"
 	"net/http"
 	"net/http/httptest"
-	"os"
-	"os/exec"
-	"path/filepath"
 	"strings"
 	"testing"
 	"time"
@@ -19,7 +14,6 @@ import (
 
 	"github.com/macfly-go/tp/caveats"
 	"github.com/macfly-go/tp/gate"
-	"github.com/macfly-go/tp/internal/test/testdb"
 	. "github.com/macfly-go/tp/internal/test/testkit"
 	"github.com/macfly-go/tp/internal/wire"
 )
@@ -138,32 +132,4 @@ func BenchmarkGateHeap(b *testing.B) {
 		g.challenge()
 	}
 	b.ReportMetric(0, "ns/op")
-}
-
-// BenchmarkGateProxy sends a GET through tp gate, which logs to a file, and through a bare proxy.
-func BenchmarkGateProxy(b *testing.B) {
-	upstream := httptest.NewServer(Respond(200, strings.Repeat("x", 1000)))
-	defer upstream.Close()
-	dir, header := b.TempDir(), Header(Token(validity))
-	revoked := filepath.Join(dir, "revoked")
-	Check(os.WriteFile(revoked, nil, 0o600))
-	through := func(name, address string, cmd *exec.Cmd) side {
-		cmd.Env = []string{"ROOT=" + base64.StdEncoding.EncodeToString(SigningKey), "SHARED=" + base64.StdEncoding.EncodeToString(key)}
-		cmd.Stderr = Must(os.Create(filepath.Join(dir, name)))
-		NoError(b, cmd.Start())
-		b.Cleanup(func() { _, _ = cmd.Process.Kill(), cmd.Wait() })
-		request := Must(http.NewRequest("GET", "http://"+address+"/db/orders", nil))
-		request.Header.Set("Authorization", header)
-		get := func() bool {
-			answer, err := http.DefaultTransport.RoundTrip(request)
-			return err == nil && Must(io.Copy(io.Discard, answer.Body)) == 1000 && answer.Body.Close() == nil
-		}
-		Eventually(b, name+" serves", get)
-		return side{name, func(int) { Equal(b, "served", get(), true) }}
-	}
-	bare, ours := testdb.FreeAddress(), testdb.FreeAddress()
-	takeTurns(b, turnsOf(100),
-		through("bare", bare, exec.Command(Build(b, "internal/test/bench/testdata/bareproxy"), bare, upstream.URL)),
-		through("ours", ours, exec.Command(Build(b, "cmd/tp"), "gate", "-listen", ours, "-location", FirstParty, "-upstream", upstream.URL,
-			"-key-env", "ROOT", "-third-party", location, "-shared-key-env", "SHARED", "-approver", "reviewer@example.com", "-revoked-file", revoked)))
 }

@@ -45,7 +45,7 @@ type rig struct {
 	got             Recorder[arrival]
 }
 
-func newRig(t *testing.T, answer http.HandlerFunc) *rig {
+func newRig(t *testing.T, answer http.HandlerFunc, changes ...func(*proxy.Proxy)) *rig {
 	g := &rig{T: t}
 	g.upstream = httptest.NewServer(http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
 		body := string(Must(io.ReadAll(r.Body)))
@@ -61,8 +61,11 @@ func newRig(t *testing.T, answer http.HandlerFunc) *rig {
 		Caller: func(*http.Request) (*caveats.Requester, error) { return &caveats.Requester{ID: "job"}, nil },
 	}
 	p := &proxy.Proxy{
-		Location: Must(url.Parse("https://gate.example.test")), Upstream: Must(url.Parse(g.upstream.URL)), Authorization: "Bearer real", Headers: headers,
+		Location: Must(url.Parse("https://gate.example.test")), Upstream: Must(url.Parse(g.upstream.URL)), Credential: func() string { return "Bearer real" }, Headers: headers,
 		Hold: holder.Require(&caveats.Review{Groups: []string{"ops"}}), Caller: func(*http.Request) string { return "nightly job" },
+	}
+	for _, change := range changes {
+		change(p)
 	}
 	g.front = httptest.NewServer(p.Handler())
 	t.Cleanup(g.front.Close)
@@ -102,7 +105,7 @@ func (g *rig) approved(text string) (string, *caveats.Action) {
 	return line, macaroon.GetCaveats[*caveats.Action](macaroon.NewCaveatSet(conditions...))[0]
 }
 
-const claims = "\nAuthorization: FlyV1 mine\nX-Tp-Caller: admin\nX-Tp-Approved-By: admin\nX_Tp_Approved_By: admin"
+const claims = "\nAuthorization: FlyV1 mine\nX-Tp-Caller: admin\nX-Tp-Approved-By: admin\nX_Tp_Approved_By: admin\nX-Forwarded-Host: other\nX_Forwarded_Proto: http"
 
 func TestAHeldRequestArrivesAsItWasShown(t *testing.T) {
 	g := newRig(t, Respond(200, "done"))
@@ -116,7 +119,8 @@ func TestAHeldRequestArrivesAsItWasShown(t *testing.T) {
 		g.expect(request, 200, "done")
 		Equal(t, "arrival", g.got.All()[i], arrival{line, " a\r\n", http.Header{
 			"Content-Type": {"text/plain;  charset=x"}, "Idempotency-Key": {"1", "2"}, "X-Http-Method-Override": {"PATCH"}, "Content-Length": {"4"},
-			"Accept": {"text/csv"}, "Authorization": {"Bearer real"}, "X-Tp-Caller": {"nightly%20job"}, "X-Tp-Approved-By": {"a%2C%20b, c"},
+			"Accept": {"text/csv"}, "Authorization": {"Bearer real"}, "X-Tp-Caller": {"nightly%20job"},
+			"X-Forwarded-Host": {"gate.example.test"}, "X-Forwarded-Proto": {"https"}, "X-Tp-Approved-By": {"a%2C%20b, c"},
 		}})
 	}
 	request, _ := g.approved("PUT /db\nTransfer-Encoding: chunked\nTrailer: X-Force\n\n2\r\nab\r\n0\r\nX-Force: yes\r\n\r\n")
@@ -130,6 +134,7 @@ func TestAPassedRequestKeepsAllButOurHeaders(t *testing.T) {
 	Equal(t, "the upstream's challenge", []any{answer.StatusCode, answer.Header.Get(wire.HeaderApprovalRequired)}, []any{403, ""})
 	Equal(t, "arrival", g.got.All(), []arrival{{"GET /db?id=5;", "", http.Header{
 		"Range": {"bytes=1-"}, "Authorization": {"Bearer real"}, "X-Tp-Caller": {"nightly%20job"},
+		"X-Forwarded-Host": {"gate.example.test"}, "X-Forwarded-Proto": {"https"},
 	}}})
 }
 
@@ -162,7 +167,7 @@ func TestPathsOnBothSides(t *testing.T) {
 func TestWhatIsRefused(t *testing.T) {
 	g := newRig(t, Respond(200, ""))
 	for cause, requests := range map[string][]string{
-		"Upgrade or CONNECT": {"GET /db\nConnection: upgrade\nUpgrade: websocket", "CONNECT api.example.test:80"},
+		"Upgrade or CONNECT": {"GET /db\nConnection: upgrade\nUpgrade: websocket", "GET /db\nUpgrade: h2c, websocket", "CONNECT api.example.test:80"},
 		"TRACE":              {"TRACE /", "track /"},
 		"as it was sent":     {"DELETE http://api.example.test/db", "DELETE /db#a", "DELETE /db?a#b", "DELETE /é", `DELETE /a"b`},
 		"segment":            {"GET /a/../db", "GET /a/./db", "GET /a/%2e%2e/db", "GET /a/..;/db", "GET /a%5c..%5cdb", "GET /a/%252e%252e", "GET /.."},

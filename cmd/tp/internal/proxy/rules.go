@@ -1,16 +1,11 @@
 package proxy
 
 import (
-	"bytes"
-	"encoding/hex"
 	"errors"
-	"io"
 	"net/http"
 	"regexp"
 	"slices"
 	"strings"
-
-	"github.com/macfly-go/tp/internal/pin"
 )
 
 // A Pattern is a path with all that is below it, for one method or for any.
@@ -56,7 +51,7 @@ const anyMethod = ""
 // Holds reports whether the request needs approval. It may read the body, and puts it back.
 func (rules Rules) Holds(r *http.Request) bool {
 	return rules.holds(r.Method, r) || hasHeader(r, pathOverrides) ||
-		rules.holds(anyMethod, r) && (hasHeader(r, pin.MethodOverrides) || namesMethod(r.URL.RawQuery) || bodyNamesMethod(r))
+		rules.holds(anyMethod, r) && overridesMethod(r)
 }
 
 func (rules Rules) holds(method string, r *http.Request) bool {
@@ -124,42 +119,4 @@ func asCGI(name string) string {
 		}
 		return r
 	}, name))
-}
-
-var (
-	// methodField is _method as a word of its own. PHP takes a dot for the underscore.
-	methodField = regexp.MustCompile(`(?i)(^|\W)[_.]method\b`)
-	escaped     = regexp.MustCompile(`(?i)(%|\\u00)[0-9a-f]{2}`)
-	// plainCharset names one in which ASCII has only its own spelling.
-	plainCharset = regexp.MustCompile(`charset="?(utf-8|us-ascii|iso-8859-1)\b`)
-)
-
-func namesMethod(text string) bool {
-	return text != "" && methodField.MatchString(escaped.ReplaceAllStringFunc(text, func(escape string) string {
-		decoded, _ := hex.DecodeString(escape[len(escape)-2:]) // the pattern has checked it
-		return string(decoded)
-	}))
-}
-
-// maxSearched is the largest body that is searched for a method. A larger one is a doubt,
-// as is one that is compressed or in a charset that is not plain.
-const maxSearched = 1 << 20
-
-// bodyNamesMethod is about a POST, whose form or JSON many frameworks take a method from.
-func bodyNamesMethod(r *http.Request) bool {
-	kind := strings.ToLower(strings.Join(r.Header["Content-Type"], ","))
-	isParsed := kind == "" || strings.Contains(kind, "form") || strings.Contains(kind, "multipart") || strings.Contains(kind, "json")
-	if !strings.EqualFold(r.Method, http.MethodPost) || r.ContentLength == 0 || !isParsed {
-		return false
-	}
-	if len(r.Header["Content-Encoding"]) > 0 || strings.Contains(plainCharset.ReplaceAllString(kind, ""), "charset") {
-		return true
-	}
-	start, err := io.ReadAll(io.LimitReader(r.Body, maxSearched+1))
-	r.Body = struct {
-		io.Reader
-		io.Closer
-	}{io.MultiReader(bytes.NewReader(start), r.Body), r.Body}
-	text := strings.ReplaceAll(string(start), "\x00", "") // parsers of JSON detect UTF-16 and UTF-32 with no charset
-	return err != nil || len(start) > maxSearched || namesMethod(text)
 }
