@@ -41,6 +41,7 @@ var staff = map[string]*approval.Visitor{
 	"ops1-again":  person("ops1-again", "OPS1@example.com", "on-call"),
 	"ops2":        {ID: "ops2", Access: ownAccess{&caveats.Person{Groups: []string{"on-call"}}}},
 	"ops3":        person("ops3", "", "on-call"),
+	"ops4":        person("ops4", "ops4@example.com", "on-call"),
 	"security":    person("security", "security@example.com"),
 	"stranger":    person("stranger", "stranger@example.com", "sales"),
 	"no-id":       person("", "no-id@example.com", "engineers", "on-call"),

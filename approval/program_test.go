@@ -37,8 +37,8 @@ func TestAProgramAsks(t *testing.T) {
 		}
 		o.post("ops1", "approve")
 		o.expectPending()
-		o.post("ops2", "approve")
-		Equal(o, "attested", o.vouched(), caveats.Vouched{ID: "job", Email: "dev@example.com", ApprovedBy: []string{"ops1", "ops2"}})
+		o.post("ops4", "approve")
+		Equal(o, "attested", o.vouched(), caveats.Vouched{ID: "job", Email: "dev@example.com", ApprovedBy: []string{"ops1", "ops4"}})
 	})
 	for _, id := range []string{"ops1", "OPS1@example.com"} {
 		inOffice(t, "its ID is a reviewer's ID or address", func(o *office) {
@@ -73,6 +73,26 @@ func TestAProgramAsks(t *testing.T) {
 	})
 	inOffice(t, "with too many groups", func(o *office) {
 		Equal(o, "status", o.init("", &caveats.Requester{ID: "job", Groups: []string{strings.Repeat("x", 30_000)}}, twoOnCall).Code, 413)
+	})
+}
+
+func TestAReviewerNeedsAnAddressIfTheRequesterHasOne(t *testing.T) {
+	oneOnCall := &caveats.Review{Groups: twoOnCall.Groups}
+	for _, requester := range []*caveats.Requester{job, {ID: "dev@example.com"}} {
+		inOffice(t, requester.ID, func(o *office) {
+			o.start(requester, oneOnCall)
+			for _, who := range []string{"ops2", "ops3"} {
+				o.expect(o.get(who), 403, "you need a verified email address")
+				o.expect(o.post(who, "approve"), 403, "you need a verified email address")
+			}
+			o.expectPending()
+			Has(o, o.logged.String(), "-trust-email")
+			o.expect(o.post("ops1", "approve"), 200, "Request approved")
+		})
+	}
+	inOffice(t, "a program with no address", func(o *office) {
+		o.start(&caveats.Requester{ID: "job"}, oneOnCall)
+		o.expect(o.post("ops3", "approve"), 200, "Request approved")
 	})
 }
 

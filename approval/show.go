@@ -134,9 +134,11 @@ func (v *visit) finish(status int, view View) {
 }
 
 func (v *visit) turnAway(cause error) {
-	v.logFailure(logrus.WarnLevel, cause)
 	view := View{State: NotAllowed}
 	switch {
+	case errors.Is(cause, review.ErrNoAddress):
+		view.Message = "To review this request, you need a verified email address. Without one, we cannot tell that you are not the person who asked."
+		cause = fmt.Errorf("%w; if the provider sends no email_verified, see tp serve's -trust-email or -verified-claim (login.Config's TrustEmail or VerifiedClaim)", cause)
 	case errors.Is(cause, review.ErrTooEarly):
 		view.Title, view.Message = "Nothing to review yet", "Nobody has asked for approval yet. Open this link again once they have."
 	case errors.Is(cause, review.ErrOwnRequest):
@@ -144,6 +146,7 @@ func (v *visit) turnAway(cause error) {
 	case errors.Is(cause, review.ErrHopeless), errors.Is(cause, errTooLarge):
 		view.Message = strings.ToUpper(cause.Error()[:1]) + cause.Error()[1:] + "."
 	}
+	v.logFailure(logrus.WarnLevel, cause)
 	if v.posted() && v.problem == "" {
 		v.problem = v.didNotCount("this account cannot do that")
 	}

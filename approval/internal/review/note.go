@@ -95,6 +95,9 @@ func (p Party) withoutGroups() Party {
 // has takes an ID that is an address for that address, as a Requester's may be.
 func (p Party) has(address string) bool { return listed([]string{p.Person.Email, p.ID}, address) }
 
+// hasAddress also counts an ID that looks like an address.
+func (p Party) hasAddress() bool { return p.Person.Email != "" || strings.Contains(p.ID, "@") }
+
 // is reports whether two accounts are one person's, by ID or by address.
 func (p Party) is(other Party) bool {
 	return p.ID == other.ID || p.has(other.Person.Email) || other.has(p.Person.Email)

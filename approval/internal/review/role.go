@@ -32,6 +32,7 @@ const (
 var (
 	ErrTooEarly   = errors.New("the visitor is a reviewer, and nobody has asked yet")
 	ErrOwnRequest = errors.New("the visitor has the requester's address")
+	ErrNoAddress  = errors.New("the visitor has no verified address, and so cannot be told apart from the requester")
 	ErrHopeless   = errors.New("it could never be approved")
 )
 
@@ -54,6 +55,8 @@ func RoleOf(t Terms, n *Note, who Who) (Role, error) {
 		return Outsider, ErrOwnRequest
 	case len(t.reviewsOpenTo(who.Access)) == 0:
 		return Outsider, errors.New("the visitor is neither the requester nor a reviewer")
+	case t.Requester != nil && PartyOf(t.Requester).hasAddress() && who.Person.Email == "":
+		return Outsider, ErrNoAddress
 	default:
 		return Reviewer, nil
 	}
