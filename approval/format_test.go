@@ -1,6 +1,7 @@
 package approval_test
 
 import (
+	"context"
 	"encoding/json"
 	"errors"
 	"os"
@@ -100,8 +101,32 @@ func TestHeldPressVersion1(t *testing.T) {
 			return Call(o.handler, "GET", o.url, "", "Who", "ops1", "Cookie", name+"="+Must(box.Seal(contents))).Body.String()
 		}
 		Has(o, visit(), "Your denial did not count: you had to sign in", "NOT TODAY</textarea>")
-		contents["v"] = 2
+		contents["v"] = 3
 		Lacks(o, visit(), "NOT TODAY")
+	})
+}
+
+// An anyLinkStore finds one flow under every link.
+type anyLinkStore struct {
+	tp.Store
+	userSecret string
+}
+
+func (s anyLinkStore) GetByUserSecret(ctx context.Context, _ string) (*tp.StoreData, error) {
+	return s.Store.GetByUserSecret(ctx, s.userSecret)
+}
+
+func TestHeldPressVersion2(t *testing.T) {
+	inOffice(t, "a denial by ops1", func(o *office) {
+		o.TP.Key = zeroKey
+		o.ask(twoOnCall)
+		o.TP.Store = anyLinkStore{o.TP.Store, o.userSecret()}
+		o.url = strings.Replace(o.url, o.userSecret(), "0123456789abcdef", 1)
+		visit := func(who string) string {
+			return Call(o.handler, "GET", o.url, "", "Who", who, "Cookie", stored("press-v2.txt")).Body.String()
+		}
+		Has(o, visit("ops1"), "Your denial did not count: you had to sign in", "NOT TODAY</textarea>")
+		Lacks(o, visit("ops3"), "NOT TODAY")
 	})
 }
 

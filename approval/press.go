@@ -17,7 +17,7 @@ import (
 // holds it. It is never carried out from there, since only a POST changes anything.
 
 const (
-	heldVersion = 1
+	heldVersion = 2
 	heldPurpose = "tp approval press"
 	heldTime    = 30 * time.Minute
 )
@@ -36,6 +36,7 @@ type heldPress struct {
 	Errand   errand          `json:"e"`
 	Decision review.Decision `json:"d"`
 	Reason   string          `json:"r,omitzero"`
+	Account  string          `json:"a,omitzero"` // who pressed, if known; since version 2
 }
 
 // sendAway redirects the visitor. If a press cannot be held, they get a page with its
@@ -46,16 +47,27 @@ func (v *visit) sendAway(to string, why errand) {
 		return
 	}
 	v.problem = v.didNotCount("you must first show who you are")
-	v.render(http.StatusForbidden, View{State: SignedOut, Message: "Copy what you typed, as it is too long to be kept for you. Then go on.", SwitchURL: to})
+	v.render(http.StatusForbidden, View{State: SignedOut, Message: "Copy what you typed, as it cannot be kept for you. Then go on.", SwitchURL: to})
 }
 
-// hold reports whether the press fitted in its cookie.
+// accountTag identifies the visitor in this flow's form and cookie. It is empty if nobody
+// is signed in.
+func (v *visit) accountTag() string {
+	if v.visitor == nil {
+		return ""
+	}
+	sum := sha256.Sum256([]byte(v.userSecret + "\x00" + cmp.Or(v.visitor.ID, v.visitor.Name)))
+	return fmt.Sprintf("%x", sum[:16])
+}
+
+// hold saves the press in a cookie, and reports whether it could. Text whose author is
+// unknown is not saved, because the next person to sign in would see it.
 func (v *visit) hold(why errand) bool {
 	box, err := v.heldBox()
-	if err != nil {
+	if err != nil || v.account == "" && v.press.Reason != "" {
 		return false
 	}
-	value, err := box.Seal(heldPress{heldVersion, why, v.press.Decision, v.press.Reason})
+	value, err := box.Seal(heldPress{heldVersion, why, v.press.Decision, v.press.Reason, v.account})
 	cookie := v.heldCookie(value, heldTime)
 	if err != nil || len(cookie.String()) > maxCookie {
 		return false
@@ -69,7 +81,10 @@ func (v *visit) takeUp() (why errand, found bool) {
 	var held heldPress
 	cookie, missing := v.r.Cookie(v.heldName())
 	box, err := v.heldBox()
-	if missing != nil || err != nil || box.Open(cookie.Value, &held) != nil || held.Version != heldVersion {
+	if missing != nil || err != nil || box.Open(cookie.Value, &held) != nil || held.Version < 1 || held.Version > heldVersion {
+		return "", false
+	}
+	if held.Account != "" && held.Account != v.accountTag() {
 		return "", false
 	}
 	v.press = review.Press{Decision: held.Decision, Reason: held.Reason}
@@ -82,7 +97,7 @@ func (v *visit) recall() {
 	switch {
 	case !found, v.visitor != nil && v.reflected():
 	case v.outcome != "":
-		v.problem = v.didNotCount(tooLate)
+		v.explainTooLate()
 	case why == forSignIn:
 		v.problem = v.didNotCount("you had to sign in first") + " Press " + v.button() + " again."
 	case v.who.Present:
@@ -95,15 +110,16 @@ func (v *visit) recall() {
 	}
 }
 
-// recallLate is recall for a flow that can no longer be read.
-func (v *visit) recallLate() {
-	if v.TP == nil || v.TP.Store == nil {
-		return
+// explainGone tells of a posted or saved press for a flow that can no longer be read.
+func (v *visit) explainGone() {
+	found := v.posted()
+	if !found && v.check() == nil {
+		v.userSecret, _ = v.TP.Store.UserSecretFromRequest(v.r) // with none, no cookie opens
+		v.identifyIfSignedIn()
+		_, found = v.takeUp()
 	}
-	v.userSecret, _ = v.TP.Store.UserSecretFromRequest(v.r) // with none, no press opens
-	if _, found := v.takeUp(); found {
-		// They may have answered in another.
-		v.problem = "The request is over. Pressing " + v.button() + " in this browser did not count."
+	if found {
+		v.explainTooLate()
 	}
 }
 
@@ -132,7 +148,15 @@ func (v *visit) heldBox() (*seal.Box, error) { return v.box(heldPurpose + " " + 
 
 func (v *visit) reflected() bool { return review.Reflects(v.terms, v.note, v.outcome, v.who, v.press) }
 
-const tooLate = "the request was over before it came"
+// explainTooLate tells of a press that came after the flow had ended. Without the note and
+// the visitor, the page cannot know whether the same person answered in time.
+func (v *visit) explainTooLate() {
+	if v.note == nil || v.visitor == nil {
+		v.problem, v.goodNews = "Pressing "+v.button()+" this time changed nothing. If you answered earlier, that answer may have counted.", true
+		return
+	}
+	v.problem = v.didNotCount("the request was over before it came")
+}
 
 // explain says why what was posted had no effect, if so, and returns the status to answer with.
 func (v *visit) explain(refusal review.Refusal) (status int) {
@@ -141,7 +165,8 @@ func (v *visit) explain(refusal review.Refusal) (status int) {
 	case v.reflected():
 		return http.StatusOK
 	case v.outcome != "":
-		status, v.problem = http.StatusConflict, v.didNotCount(tooLate)
+		v.explainTooLate()
+		return http.StatusConflict
 	case refusal == review.NoReason:
 		status, v.problem = http.StatusBadRequest, "Give a reason: reviewers decide by it."
 	case refusal == review.LongReason:

@@ -6,6 +6,8 @@ import (
 	"io"
 	"net/http/cookiejar"
 	"net/http/httptest"
+	"net/url"
+	"regexp"
 	"strings"
 	"testing"
 	"time"
@@ -21,12 +23,97 @@ func (o *office) useBrowser() {
 	o.browser, o.LoginURL = Must(cookiejar.New(nil)), func(string) string { return "/login" }
 }
 
+var accountField = regexp.MustCompile(`name="account" value="(\w+)"`)
+
+// fillIn shows somebody the form, and returns a function that posts it under any sign-in.
+func (o *office) fillIn(who, decision, typed string) (post func(signedIn string) *httptest.ResponseRecorder) {
+	form := url.Values{"decision": {decision}, "reason": {typed}, "account": accountField.FindStringSubmatch(o.get(who).Body.String())[1:]}
+	return func(signedIn string) *httptest.ResponseRecorder {
+		return o.browse("POST", form.Encode(), "Who", signedIn, "Content-Type", "application/x-www-form-urlencoded", "Sec-Fetch-Site", "same-origin")
+	}
+}
+
+func TestTypedTextIsForItsAuthorAlone(t *testing.T) {
+	expectCleanForm := func(o *office, w *httptest.ResponseRecorder) {
+		o.Helper()
+		Has(o, w.Body.String(), "\n</textarea>")
+		Lacks(o, w.Body.String(), "TYPED", "did not count")
+		o.expectPending()
+	}
+	inOffice(t, "another account signs in", func(o *office) {
+		o.useBrowser()
+		o.ask(twoOnCall)
+		post := o.fillIn("ops1", "deny", "TYPED")
+		post("nobody")
+		expectCleanForm(o, o.get("ops3"))
+		Has(o, o.get("ops1").Body.String(), "TYPED")
+		w := post("ops3")
+		o.expect(w, 409, "opened under another account")
+		expectCleanForm(o, w)
+	})
+	inOffice(t, "another account comes back from a confirmation", func(o *office) {
+		o.useConfirmers()
+		o.start(&caveats.Presence{}, twoOnCall)
+		o.post("dev", "ask", "TYPED")
+		expectCleanForm(o, o.get("colleague"))
+	})
+	inOffice(t, "the form does not say whose it is", func(o *office) {
+		o.useBrowser()
+		o.ask(twoOnCall)
+		o.expect(o.post("nobody", "deny", "TYPED"), 403, "Copy what you typed", "TYPED", `href="/login"`)
+		expectCleanForm(o, o.get("ops3"))
+	})
+}
+
+func TestAReloadRepeatsNoPress(t *testing.T) {
+	// press posts as a browser does, and follows the redirect.
+	press := func(o *office, who, decision string) *httptest.ResponseRecorder {
+		o.Helper()
+		w := o.browse("POST", "reason=REASON&decision="+decision,
+			"Who", who, "Accept", "text/html", "Content-Type", "application/x-www-form-urlencoded", "Origin", site)
+		Equal(o, "status", w.Code, 303)
+		Equal(o, "sent to", Must(Must(url.Parse(o.url)).Parse(w.Header().Get("Location"))).String(), o.url)
+		_ = o.poll()
+		return o.browse("GET", "", "Who", who, "Accept", "text/html")
+	}
+	onEachStore(t, func(o *office) {
+		for decision, says := range map[string]string{"approve": "Request approved", "deny": "Request denied"} {
+			o.start()
+			o.expect(press(o, "dev", decision), 200, says)
+			for _, other := range []string{"colleague", "nobody"} {
+				o.expect(o.browse("GET", "", "Who", other, "Accept", "text/html"), 404, "Already decided")
+			}
+
+			o.start(twoOnCall)
+			o.returnTo(app + "/back")
+			o.expect(press(o, "dev", "ask"), 200, "Waiting for approval")
+			o.expect(press(o, "ops1", "approve"), 200, "You have approved")
+			o.expect(press(o, "ops2", decision), 200, says)
+			time.Sleep(2 * time.Minute)
+			w := o.post("ops2", decision)
+			o.expect(w, 404, `class="problem mild"`, "may have counted")
+			Lacks(o, w.Body.String(), "did not count")
+		}
+	})
+}
+
+func TestADamagedLink(t *testing.T) {
+	onEachStore(t, func(o *office) {
+		o.ask(twoOnCall)
+		for _, o.url = range []string{o.url + ".", o.url + ")", o.url[:len(o.url)-3]} {
+			w := o.get("ops1")
+			o.expect(w, 404, "Check that the link is complete")
+			Lacks(o, w.Body.String(), "nothing for you to do")
+		}
+	})
+}
+
 func TestNoPressIsLostInSilence(t *testing.T) {
 	for _, typed := range []string{"", "</textarea>NOT TODAY", strings.Repeat("語", 500), strings.Repeat("😀", 500)} {
 		inOffice(t, "after the sign-in has ended", func(o *office) {
 			o.useBrowser()
 			o.ask(twoOnCall)
-			Equal(o, "sent to", o.post("nobody", "deny", typed).Header().Get("Location"), "/login")
+			Equal(o, "sent to", o.fillIn("ops1", "deny", typed)("nobody").Header().Get("Location"), "/login")
 			o.expect(o.get("ops1"), 200, "Your denial did not count: you had to sign in first. Press Deny again", "\n"+html.EscapeString(typed)+"</textarea>")
 			o.expectPending()
 			o.expect(o.post("ops1", "deny", typed), 200, "Request denied")
@@ -43,7 +130,7 @@ func TestNoPressIsLostInSilence(t *testing.T) {
 	inOffice(t, "an ask", func(o *office) {
 		o.useBrowser()
 		o.start(twoOnCall)
-		o.post("nobody", "ask", "TYPED")
+		o.fillIn("dev", "ask", "TYPED")("nobody")
 		o.expect(o.get("dev"), 200, "Your request did not count", "TYPED</textarea>")
 		first := o.url
 		o.start(twoOnCall)
@@ -56,7 +143,7 @@ func TestNoPressIsLostInSilence(t *testing.T) {
 		o.useBrowser()
 		o.ask(twoOnCall)
 		typed := strings.Repeat("x", 5000)
-		o.expect(o.post("nobody", "deny", typed), 403, "did not count", typed, `href="/login"`)
+		o.expect(o.fillIn("ops1", "deny", typed)("nobody"), 403, "did not count", typed, `href="/login"`)
 		o.expect(o.post("ops1", "deny", typed), 400, "did not count", "5000 characters", typed+"</textarea>")
 		o.expectPending()
 	})
@@ -67,27 +154,28 @@ func TestNoPressIsLostInSilence(t *testing.T) {
 	inOffice(t, "too late", func(o *office) {
 		o.useBrowser()
 		o.ask(bySecurity, &caveats.Review{Emails: []string{"security@example.com", "ops1@example.com"}})
-		o.post("nobody", "deny", "TYPED")
+		o.fillIn("ops1", "deny", "TYPED")("nobody")
 		Call(o.handler, "POST", o.url, "decision=approve", "Who", "security", "Origin", site, "Content-Type", "application/x-www-form-urlencoded")
 		o.expect(o.get("ops1"), 200, "Request approved", "Your denial did not count: the request was over", "TYPED")
 		o.expect(o.post("ops1", "deny", "TYPED"), 409, "did not count", "TYPED")
 		time.Sleep(2 * time.Hour)
-		o.expect(o.post("ops1", "deny", "TYPED"), 404, "did not count", "TYPED", "If you came to review it, there is nothing for you to do")
+		o.expect(o.post("ops1", "deny", "TYPED"), 404, "changed nothing", "TYPED")
 		Lacks(o, Call(o.handler, "POST", o.url, "reason=TYPED", "Content-Type", "application/x-www-form-urlencoded").Body.String(), "TYPED")
 	})
 	inOffice(t, "held until the flow is gone", func(o *office) {
 		o.useBrowser()
 		o.ReviewTime = time.Minute
 		o.ask(twoOnCall)
-		o.post("nobody", "deny", "TYPED")
+		o.fillIn("ops1", "deny", "TYPED")("nobody")
 		time.Sleep(10 * time.Minute)
-		o.expect(o.get("ops1"), 404, "Pressing Deny in this browser did not count", "TYPED")
+		o.expect(o.get("ops1"), 404, "Pressing Deny this time changed nothing", "TYPED")
+		Lacks(o, o.get("ops3").Body.String()+o.get("nobody").Body.String(), "TYPED")
 	})
-	inOffice(t, "in a template from before", func(o *office) {
+	inOffice(t, "in an application's template", func(o *office) {
 		o.useBrowser()
-		o.Template = template.Must(template.New("").Parse("{{.Message}}"))
+		o.Template = template.Must(template.New("").Parse(`{{.Message}} <input name="account" value="{{.Account}}">`))
 		o.start()
-		o.post("nobody", "deny", "TYPED")
+		o.fillIn("dev", "deny", "TYPED")("nobody")
 		o.expect(o.get("dev"), 200, "did not count", "TYPED")
 	})
 }
@@ -106,6 +194,9 @@ func TestADenialsReason(t *testing.T) {
 		o.start()
 		o.post("dev", "deny", "not mine")
 		ErrorHas(o, o.poll(), "denied: “not mine”")
+		o.start(job, dropOrders)
+		o.post("security", "deny", "not today")
+		ErrorHas(o, o.poll(), "denied by Name of security (security@example.com): “not today”")
 	})
 }
 

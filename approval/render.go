@@ -5,6 +5,7 @@ import (
 	_ "embed" // for page.html
 	"fmt"
 	"html/template"
+	"net/http"
 	"strings"
 
 	"github.com/sirupsen/logrus"
@@ -13,6 +14,7 @@ import (
 
 	"github.com/macfly-go/tp/caveats"
 	"github.com/macfly-go/tp/internal/safetext"
+	"github.com/macfly-go/tp/internal/server/route"
 	"github.com/macfly-go/tp/internal/web"
 )
 
@@ -34,8 +36,15 @@ type builtInView struct {
 	PasskeyURL string
 }
 
-// render completes a view, and answers with it.
+// render completes a view, and answers with it. After a press that has counted, a browser
+// is redirected to the page instead, so that a reload does not post the form again.
 func (v *visit) render(status int, view View) {
+	if v.posted() && status == http.StatusOK && v.fromBrowser() {
+		_, name := route.CutLastSegment(v.r.URL.EscapedPath()) // a proxy may have changed the rest
+		v.w.Header().Set("Location", strings.TrimSuffix("./"+name+"?"+v.r.URL.RawQuery, "?"))
+		v.w.WriteHeader(http.StatusSeeOther)
+		return
+	}
 	view.Title, view.Message = cmp.Or(view.Title, wording[view.State].title), cmp.Or(view.Message, wording[view.State].message)
 	view.Description = safetext.CleanLines(view.Description)
 	if view.State == Asking || view.Review != nil {
@@ -49,7 +58,8 @@ func (v *visit) render(status int, view View) {
 	}
 	if v.visitor != nil && view.State != SignedOut {
 		view.VisitorName, view.VisitorNote = safetext.Clean(v.visitor.Name), safetext.Clean(v.visitor.Note)
-		if v.LoginURL != nil && v.outcome == "" {
+		view.Account = v.accountTag()
+		if v.LoginURL != nil && v.pageURL != nil && v.outcome == "" {
 			view.SwitchURL = v.LoginURL(v.pageURL.String())
 		}
 	}

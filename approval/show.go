@@ -15,7 +15,10 @@ import (
 	"github.com/macfly-go/tp/internal/server/flow"
 )
 
-const refreshInterval = 5 * time.Second
+const (
+	refreshInterval = 5 * time.Second
+	lapsedTitle     = "This request has expired"
+)
 
 // show answers with the flow as it now stands, as far as the visitor may see it.
 func (v *visit) show(status int) error {
@@ -31,9 +34,9 @@ func (v *visit) show(status int) error {
 	case role == review.Decider || role == review.Applicant:
 		return v.showQuestion(status)
 	case lapsed && role == review.Requester:
-		v.finish(http.StatusNotFound, View{State: Expired, Message: "It was not approved in time. If you still need it, ask again from your application."})
+		v.finish(http.StatusNotFound, View{State: Expired, Title: lapsedTitle, Message: "It was not approved in time. If you still need it, ask again from your application."})
 	case lapsed:
-		v.render(http.StatusNotFound, View{State: Expired, Message: "It was not approved in time, so nothing was granted. There is nothing for you to do."})
+		v.render(http.StatusNotFound, View{State: Expired, Title: lapsedTitle, Message: "It was not approved in time, so nothing was granted. There is nothing for you to do."})
 	case role == review.Requester:
 		v.showToRequester(status)
 	default:
@@ -114,6 +117,23 @@ func reviewViewOf(t review.Terms, n *review.Note) *ReviewView {
 	return view
 }
 
+// showPlainDecision answers a GET for a flow that had no review and is over. Nobody need
+// sign in for it. A browser comes here after its own decision, and is shown that.
+func (v *visit) showPlainDecision() {
+	v.identifyIfSignedIn()
+	v.recall()
+	isOwn := func(d review.Decision) bool {
+		return v.visitor != nil && review.Reflects(v.terms, v.note, v.outcome, v.who, review.Press{Decision: d})
+	}
+	if !v.fromBrowser() || !isOwn(review.Approve) && !isOwn(review.Deny) {
+		v.showDecided()
+		return
+	}
+	view := View{State: stateOf(v.outcome)}
+	view.ReturnTo, _ = v.TP.ReturnTo(v.r)
+	v.render(http.StatusOK, view)
+}
+
 // showDecided says that the flow is over, and nothing of what it was about.
 func (v *visit) showDecided() {
 	view := View{State: AlreadyDecided}
@@ -154,21 +174,22 @@ func (v *visit) turnAway(cause error) {
 }
 
 func (v *visit) showError(status int, err error) {
-	view, problem := View{State: Failed}, "Your answer may not have counted. Reload this page to send it again."
+	view := View{State: Failed}
 	switch {
 	case errors.Is(err, tp.ErrAlreadyDecided):
-		view.State, problem = AlreadyDecided, v.didNotCount(tooLate)
+		view.State = AlreadyDecided
 	case errors.Is(err, tp.ErrNotFound):
-		view.State, problem = Expired, v.didNotCount(tooLate)
+		view.State = Expired
 	}
 	if v.r.Header.Get("Sec-Fetch-Site") != "same-origin" { // or any site could put its words on our page
 		v.press.Reason = ""
 	}
-	if v.posted() {
-		v.problem = problem
-	} else if view.State != Failed {
-		v.recallLate()
-	} else if status == http.StatusServiceUnavailable { // or a waiting page would stop for good
+	switch {
+	case view.State != Failed:
+		v.explainGone()
+	case v.posted():
+		v.problem = "Your answer may not have counted. Reload this page to send it again."
+	case status == http.StatusServiceUnavailable: // or a waiting page would stop for good
 		v.w.Header().Set("Refresh", fmt.Sprint(refreshInterval.Seconds()))
 	}
 	if v.TP != nil && view.State != Failed {

@@ -43,6 +43,10 @@ type View struct {
 
 	SwitchURL string // where the visitor can sign in as somebody else, if anywhere
 
+	// Account is for a hidden form field named "account". With it, what the visitor types is
+	// kept for them while they sign in again. Without it, they are asked to copy their text.
+	Account string
+
 	// Purpose is the ticket's [caveats.Purpose], which nothing has checked. A template
 	// that defines "tp.review" must show it: [Describe]'s line for it is then left out.
 	Purpose string

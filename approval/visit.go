@@ -5,6 +5,7 @@ import (
 	"fmt"
 	"net/http"
 	"net/url"
+	"strings"
 
 	"github.com/sirupsen/logrus"
 
@@ -25,9 +26,10 @@ type visit struct {
 	pageURL       *url.URL
 
 	press   review.Press // posted now, or held since an earlier visit
+	account string       // the accountTag of whoever was shown the posted form, if it says
 	problem string       // why it has had no effect, if so
 
-	goodNews   bool   // the problem is only that it must be pressed again
+	goodNews   bool   // the problem is no failure, and is not shown in red
 	passkeyURL string // another way to prove oneself, once the first has failed
 }
 
@@ -64,6 +66,7 @@ func (v *visit) receive() bool {
 		return false
 	}
 	v.press = review.Press{Decision: review.Decision(v.r.PostFormValue("decision")), Reason: v.r.PostFormValue("reason")}
+	v.account = v.r.PostFormValue("account")
 	return true
 }
 
@@ -81,8 +84,7 @@ func (v *visit) dispatch() error {
 		return nil
 	}
 	if v.outcome != "" && !v.terms.NeedsReview() && !v.posted() {
-		v.recall()
-		v.showDecided()
+		v.showPlainDecision()
 		return nil
 	}
 	visitor, err := v.Identify(v.r)
@@ -103,6 +105,12 @@ func (v *visit) dispatch() error {
 		v.turnAway(fmt.Errorf("%w: %w", review.ErrHopeless, err))
 		return nil
 	}
+
+	if v.account != "" && v.account != v.accountTag() {
+		v.press, v.problem = review.Press{}, "That form was opened under another account, so it was not sent."
+		return v.show(http.StatusConflict)
+	}
+	v.account = v.accountTag()
 
 	err = v.act(v.press)
 	refusal, refused := errors.AsType[review.Refusal](err)
@@ -136,6 +144,16 @@ func (v *visit) serveSignedOut() {
 		v.sendAway(v.LoginURL(v.pageURL.String()), forSignIn)
 	}
 }
+
+// identifyIfSignedIn is for pages that are shown to anybody.
+func (v *visit) identifyIfSignedIn() {
+	if visitor, err := v.Identify(v.r); err == nil && visitor != nil {
+		v.actAs(visitor)
+	}
+}
+
+// fromBrowser reports whether the request is a browser's navigation.
+func (v *visit) fromBrowser() bool { return strings.Contains(v.r.Header.Get("Accept"), "text/html") }
 
 func (v *visit) posted() bool { return v.r.Method == http.MethodPost }
 

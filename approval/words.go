@@ -14,8 +14,8 @@ var wording = map[State]struct{ title, message, icon string }{
 	Approved:       {"Request approved", "The application that asked can now continue. You can close this page.", "yes"},
 	Denied:         {"Request denied", "No access was granted. You can close this page.", "no"},
 	AlreadyDecided: {"Already decided", "This request has been answered, and the answer cannot be changed.", "notice"},
-	Expired: {"This link has expired", "The request was answered or withdrawn, or its time ran out. If you came to review it, " +
-		"there is nothing for you to do. If it was yours and you still need it, ask again.", "clock"},
+	Expired: {"This link has expired or is damaged", "Check that the link is complete, with nothing added at its end. " +
+		"If it is right, the request was answered or withdrawn, or its time ran out.", "clock"},
 	SignedOut:  {"Sign in first", "Sign in, then open this link again.", "notice"},
 	NotAllowed: {"You cannot answer this request", "It is not meant for this account. Sign in with the right one, then open this link again.", "fault"},
 	BadRequest: {"Nothing was decided", "That answer did not come from the approval page. Open the link again to see the request.", "fault"},

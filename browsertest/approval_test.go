@@ -181,7 +181,7 @@ func TestApprovalPage(t *testing.T) {
 
 			// Back may show the old form from the browser's cache, or load it anew.
 			s.tab.MustNavigateBack()
-			s.expect("Already decided|Approve this request")
+			s.expect("Request denied|Approve this request")
 			if s.tab.MustHas("form") {
 				s.click("approve")
 				s.expect("Already decided")

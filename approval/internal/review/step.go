@@ -197,6 +197,8 @@ func deny(t Terms, n *Note, who Who, reason string) *Change {
 	if t.NeedsReview() {
 		c.Note = *n
 		c.Note.DeniedBy, c.Note.DenialReason = &me, reason
+	}
+	if t.NeedsReview() || t.Requester != nil { // otherwise the visitor is the one who asked
 		c.Message += " by " + me.Label()
 	}
 	if reason != "" {
