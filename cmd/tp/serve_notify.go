@@ -8,7 +8,7 @@ import (
 	"github.com/sirupsen/logrus"
 
 	"github.com/macfly-go/tp/approval"
-	"github.com/macfly-go/tp/cmd/tp/internal/webhook"
+	"github.com/macfly-go/tp/approval/webhook"
 	"github.com/macfly-go/tp/internal/origin"
 	"github.com/macfly-go/tp/internal/textfile"
 )

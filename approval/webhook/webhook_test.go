@@ -19,7 +19,7 @@ import (
 	"unicode/utf16"
 
 	"github.com/macfly-go/tp/approval"
-	"github.com/macfly-go/tp/cmd/tp/internal/webhook"
+	"github.com/macfly-go/tp/approval/webhook"
 	. "github.com/macfly-go/tp/internal/test/testkit"
 )
 
@@ -162,7 +162,7 @@ func TestABodyOfOnesOwn(t *testing.T) {
 	Equal(t, "body", string(Must(body(r))), `{"$text":[`+quoted+`,{"a":`+quoted+`,"b":"no $text"},null],"id":12345678901234567890}`)
 
 	for _, chat := range []string{"Discord", "Teams"} {
-		recipe := Documented("../../../../docs/notices.md", "(?s)For "+chat+".*?```json\n(.*?)```")
+		recipe := Documented("../../docs/notices.md", "(?s)For "+chat+".*?```json\n(.*?)```")
 		Has(t, string(Must(Must(webhook.ParseBody(recipe))(r))), quoted)
 	}
 	for template, says := range map[string]string{
