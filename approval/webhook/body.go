@@ -13,11 +13,11 @@ import (
 
 const placeholder = "$text"
 
-// A Body makes the JSON of one message.
-type Body func(approval.Request) ([]byte, error)
+// An encoder makes the JSON of one message.
+type encoder func(approval.Request) ([]byte, error)
 
-// OwnBody has the request's fields, and the "text" that Slack and Mattermost show.
-func OwnBody(r approval.Request) ([]byte, error) {
+// defaultBody has the request's fields, and the "text" that Slack and Mattermost show.
+func defaultBody(r approval.Request) ([]byte, error) {
 	if r.ApprovedBy == nil {
 		r.ApprovedBy = []string{}
 	}
@@ -27,10 +27,16 @@ func OwnBody(r approval.Request) ([]byte, error) {
 	}{r, text(r)})
 }
 
-// ParseBody returns the Body that sends this JSON, with the message's text for each string
-// that is "$text". Its errors quote none of the JSON, which may hold a secret.
-func ParseBody(template string) (Body, error) {
-	if bad := strings.IndexRune(template, utf8.RuneError); bad >= 0 { // package json would replace it in silence
+// parseBody reads Config.Body. Its errors quote none of the JSON, which may hold a secret.
+func parseBody(data []byte) (encoder, error) {
+	if data == nil {
+		return defaultBody, nil
+	}
+	template, err := textfile.Decode(data)
+	if err != nil {
+		return nil, err
+	}
+	if bad := strings.IndexRune(template, utf8.RuneError); bad >= 0 { // package json would silently replace it
 		return nil, fmt.Errorf("line %d has characters that cannot be read; save the file as UTF-8", lineAt(template, bad))
 	}
 	if syntax, ok := errors.AsType[*json.SyntaxError](json.Unmarshal([]byte(template), new(json.RawMessage))); ok {
@@ -38,7 +44,7 @@ func ParseBody(template string) (Body, error) {
 	}
 	var tree any
 	decoder := json.NewDecoder(strings.NewReader(template))
-	decoder.UseNumber() // which keeps a long ID whole
+	decoder.UseNumber() // a float64 would round a long ID
 	if err := decoder.Decode(&tree); err != nil {
 		return nil, errors.New("it is not JSON")
 	}
@@ -53,7 +59,7 @@ func ParseBody(template string) (Body, error) {
 
 func lineAt(text string, offset int) int { return len(textfile.Lines(text[:max(offset, 0)])) }
 
-// fill returns a copy of a JSON value with the text in it.
+// fill returns a copy of a JSON value with text in place of each placeholder.
 func fill(value any, text string) (filled any, found bool) {
 	inner := func(value any) any {
 		filled, here := fill(value, text)

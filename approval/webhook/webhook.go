@@ -17,6 +17,7 @@ import (
 	"github.com/sirupsen/logrus"
 
 	"github.com/macfly-go/tp/approval"
+	"github.com/macfly-go/tp/internal/origin"
 	"github.com/macfly-go/tp/internal/wire"
 )
 
@@ -36,11 +37,28 @@ var (
 	errClosed = errors.New("the webhook's sender has stopped")
 )
 
+// A Config says where notices go. Only URL is required.
+type Config struct {
+	// URL is the chat's webhook. It is a secret, so no part of it is logged.
+	URL string
+
+	// Body is the JSON to post, with "$text" wherever the notice's text belongs.
+	// Nil posts the fields of an [approval.Request], and a "text" that Slack and
+	// Mattermost show.
+	Body []byte
+
+	// Transport makes the requests. Nil means [http.DefaultTransport].
+	Transport http.RoundTripper
+
+	// Log is told of each failure. Nil means logrus's standard logger.
+	Log logrus.FieldLogger
+}
+
 // A Sender delivers each request's messages in order, and one message at a time. A 429
 // slows them all, and one request's other trouble holds up no other. The URL is a secret, of which it logs no part.
 type Sender struct {
 	url  *url.URL
-	body Body
+	body encoder
 	http *http.Client
 	log  logrus.FieldLogger
 
@@ -67,16 +85,27 @@ func (m message) report(err error) {
 	}
 }
 
-// New returns a sender. A nil transport means the default one.
-func New(target *url.URL, body Body, transport http.RoundTripper, log logrus.FieldLogger) *Sender {
+// New checks c and returns a Sender. An error names the field at fault, as in "Config.URL".
+func New(c Config) (*Sender, error) {
+	target, err := origin.Parse(c.URL)
+	if err != nil {
+		return nil, fmt.Errorf("webhook: Config.URL: the webhook's URL is %w", err)
+	}
+	body, err := parseBody(c.Body)
+	if err != nil {
+		return nil, fmt.Errorf("webhook: Config.Body: %w", err)
+	}
+	if c.Log == nil {
+		c.Log = logrus.StandardLogger()
+	}
 	// A redirect would turn the POST into a GET, or take the link elsewhere.
-	stay := func(*http.Request, []*http.Request) error { return http.ErrUseLastResponse }
+	noRedirect := func(*http.Request, []*http.Request) error { return http.ErrUseLastResponse }
 	s := &Sender{
-		url: target, body: body, http: &http.Client{Transport: transport, Timeout: tryTimeout, CheckRedirect: stay}, log: log,
+		url: target, body: body, http: &http.Client{Transport: c.Transport, Timeout: tryTimeout, CheckRedirect: noRedirect}, log: c.Log,
 		closing: make(chan struct{}), turn: make(chan struct{}, 1), queues: map[string][]message{},
 	}
 	s.ctx, s.cancel = context.WithCancel(context.Background())
-	return s
+	return s, nil
 }
 
 // Notify is for [approval.Page.Notify]. The page tells a requester that reviewers have had
@@ -117,12 +146,14 @@ func (s *Sender) enqueue(id string, m message) error {
 	return nil
 }
 
-// Close gives each queued message one more try, until ctx ends. Call it once.
+// Close gives each queued message one more try, until ctx ends.
 func (s *Sender) Close(ctx context.Context) {
 	defer s.cancel()
 	defer context.AfterFunc(ctx, s.cancel)()
 	s.mu.Lock()
-	close(s.closing)
+	if !s.isClosing() {
+		close(s.closing)
+	}
 	s.mu.Unlock()
 	s.workers.Wait()
 }

@@ -1,6 +1,7 @@
 package webhook_test
 
 import (
+	"cmp"
 	"context"
 	"encoding/json"
 	"errors"
@@ -17,6 +18,8 @@ import (
 	"testing/synctest"
 	"time"
 	"unicode/utf16"
+
+	"github.com/sirupsen/logrus"
 
 	"github.com/macfly-go/tp/approval"
 	"github.com/macfly-go/tp/approval/webhook"
@@ -71,10 +74,36 @@ func (r *receiver) reasons() (all []string) {
 	return all
 }
 
+// newSender returns a sender that is stopped when the test ends.
+func newSender(t testing.TB, chat http.RoundTripper, log logrus.FieldLogger) *webhook.Sender {
+	return startSender(t, webhook.Config{Transport: chat, Log: log})
+}
+
+func startSender(t testing.TB, c webhook.Config) *webhook.Sender {
+	c.URL = cmp.Or(c.URL, hook.String())
+	sender := Must(webhook.New(c))
+	t.Cleanup(func() { sender.Close(t.Context()) })
+	return sender
+}
+
+// posted returns the JSON that is sent for a request.
+func posted(t testing.TB, body string, request approval.Request) (sent string, err error) {
+	sender, err := webhook.New(webhook.Config{URL: hook.String(), Body: []byte(body), Transport: RoundTripFunc(func(r *http.Request) (*http.Response, error) {
+		sent = string(Must(io.ReadAll(r.Body)))
+		return &http.Response{StatusCode: http.StatusOK, Body: http.NoBody}, nil
+	})})
+	if err != nil {
+		return "", err
+	}
+	NoError(t, sender.Notify(t.Context(), request))
+	sender.Close(t.Context())
+	return sent, nil
+}
+
 func sent(t testing.TB, request approval.Request) message {
 	log, _ := CaptureLog()
 	r := &receiver{}
-	sender := webhook.New(hook, webhook.OwnBody, r, log)
+	sender := newSender(t, r, log)
 	NoError(t, sender.Notify(t.Context(), request))
 	sender.Close(t.Context())
 	return r.got[0]
@@ -141,7 +170,7 @@ func TestARetryAfterInMillisecondsPausesForAMinute(t *testing.T) {
 	synctest.Test(t, func(t *testing.T) {
 		log, _ := CaptureLog()
 		start, tries := time.Now(), &Recorder[time.Duration]{}
-		sender := webhook.New(hook, webhook.OwnBody, RoundTripFunc(func(*http.Request) (*http.Response, error) {
+		sender := newSender(t, RoundTripFunc(func(*http.Request) (*http.Response, error) {
 			if tries.Add(time.Since(start)) == 1 {
 				return &http.Response{StatusCode: http.StatusTooManyRequests, Header: http.Header{"Retry-After": {"1950"}}, Body: http.NoBody}, nil
 			}
@@ -158,19 +187,19 @@ func TestABodyOfOnesOwn(t *testing.T) {
 	r := waiting()
 	r.Reason = `"}, "$text`
 	quoted := string(Must(json.Marshal(sent(t, r).Text)))
-	body := Must(webhook.ParseBody(`{"id": 12345678901234567890, "$text": ["$text", {"a": "\u0024text", "b": "no $text"}, null]}`))
-	Equal(t, "body", string(Must(body(r))), `{"$text":[`+quoted+`,{"a":`+quoted+`,"b":"no $text"},null],"id":12345678901234567890}`)
+	body := Must(posted(t, `{"id": 12345678901234567890, "$text": ["$text", {"a": "\u0024text", "b": "no $text"}, null]}`, r))
+	Equal(t, "body", body, `{"$text":[`+quoted+`,{"a":`+quoted+`,"b":"no $text"},null],"id":12345678901234567890}`)
 
 	for _, chat := range []string{"Discord", "Teams"} {
 		recipe := Documented("../../docs/notices.md", "(?s)For "+chat+".*?```json\n(.*?)```")
-		Has(t, string(Must(Must(webhook.ParseBody(recipe))(r))), quoted)
+		Has(t, Must(posted(t, recipe, r)), quoted)
 	}
 	for template, says := range map[string]string{
 		"": "not JSON", "{\n“a”: 1}": "line 2", "{\r\r“a”: 1}": "line 3", `{"a": "$text"} {}`: "not JSON", `{"a": "hunter2 $text"}`: "exactly", `{"$text": 1}`: "exactly",
 		"{\"a\": \"$text\",\n\"b\": \"Pr\xfcfer\"}": "line 2 has characters that cannot be read",
 	} {
-		_, err := webhook.ParseBody(template)
-		ErrorHas(t, err, says)
+		_, err := posted(t, template, r)
+		ErrorHas(t, err, "Config.Body", says)
 		Lacks(t, err.Error(), "hunter2")
 	}
 }
@@ -178,8 +207,8 @@ func TestABodyOfOnesOwn(t *testing.T) {
 func FuzzBody(f *testing.F) {
 	f.Add(`{"content": "$text", "n": [1e999]}`, "\"")
 	f.Fuzz(func(t *testing.T, template, reason string) {
-		if body, err := webhook.ParseBody(template); err == nil {
-			Equal(t, "is JSON", json.Valid(Must(body(approval.Request{Reason: reason}))), true)
+		if body, err := posted(t, template, approval.Request{Reason: reason}); err == nil {
+			Equal(t, "is JSON", json.Valid([]byte(body)), true)
 		}
 	})
 }
@@ -188,7 +217,7 @@ func TestTheFirstNoticeCountsOnlyOnceItIsTaken(t *testing.T) {
 	for status, says := range map[int]string{404: "did not take", 500: "did not take", 429: "not taken the message yet"} {
 		synctest.Test(t, func(t *testing.T) {
 			log, _ := CaptureLog()
-			sender := webhook.New(hook, webhook.OwnBody, &receiver{answer: func(context.Context, message) (int, error) { return status, nil }}, log)
+			sender := newSender(t, &receiver{answer: func(context.Context, message) (int, error) { return status, nil }}, log)
 			ErrorHas(t, sender.Notify(t.Context(), approval.Request{State: approval.Waiting}), says)
 			sender.Close(t.Context())
 		})
@@ -206,7 +235,7 @@ func TestA429SlowsTheWholeSender(t *testing.T) {
 			free = time.Now().Add(30 * time.Second)
 			return http.StatusOK, nil
 		}}
-		sender := webhook.New(hook, webhook.OwnBody, r, log)
+		sender := newSender(t, r, log)
 		for i := range 12 {
 			NoError(t, sender.Notify(t.Context(), approval.Request{ID: fmt.Sprint(i)}))
 		}
@@ -255,7 +284,7 @@ func TestRetriesKeepOrderAndHoldUpNobodyElse(t *testing.T) {
 			}
 			return http.StatusOK, nil
 		}}
-		sender := webhook.New(hook, webhook.OwnBody, r, log)
+		sender := newSender(t, r, log)
 		notify := func(reason string) error {
 			defer synctest.Wait()
 			return sender.Notify(t.Context(), approval.Request{ID: reason[:1], Reason: reason})
@@ -283,7 +312,7 @@ func TestTriesAreBoundedAndLoggedWithoutTheURL(t *testing.T) {
 		synctest.Test(t, func(t *testing.T) {
 			log, logged := CaptureLog()
 			r := &receiver{answer: func(context.Context, message) (int, error) { return c.status, c.err }}
-			sender := webhook.New(hook, webhook.OwnBody, r, log)
+			sender := newSender(t, r, log)
 			NoError(t, sender.Notify(t.Context(), approval.Request{ID: "1", URL: link}))
 			time.Sleep(time.Hour)
 			sender.Close(t.Context())
@@ -298,7 +327,7 @@ func TestAHungWebhookFillsTheQueueAndHoldsUpNeitherPageNorStop(t *testing.T) {
 	synctest.Test(t, func(t *testing.T) {
 		log, _ := CaptureLog()
 		start := time.Now()
-		sender := webhook.New(hook, webhook.OwnBody, &receiver{answer: func(ctx context.Context, _ message) (int, error) { <-ctx.Done(); return 0, ctx.Err() }}, log)
+		sender := newSender(t, &receiver{answer: func(ctx context.Context, _ message) (int, error) { <-ctx.Done(); return 0, ctx.Err() }}, log)
 		for i := range 1000 {
 			NoError(t, sender.Notify(t.Context(), approval.Request{ID: fmt.Sprint(i % 10)}))
 		}
@@ -316,7 +345,7 @@ func TestCloseSendsWhatWasWaitingForItsNextTry(t *testing.T) {
 		log, _ := CaptureLog()
 		status, start := http.StatusBadGateway, time.Now()
 		r := &receiver{answer: func(context.Context, message) (int, error) { return status, nil }}
-		sender := webhook.New(hook, webhook.OwnBody, r, log)
+		sender := newSender(t, r, log)
 		NoError(t, sender.Notify(t.Context(), approval.Request{Reason: "late"}))
 		synctest.Wait()
 		status = http.StatusOK

@@ -3,14 +3,13 @@ package main
 import (
 	"context"
 	"os"
+	"strings"
 	"time"
 
 	"github.com/sirupsen/logrus"
 
 	"github.com/macfly-go/tp/approval"
 	"github.com/macfly-go/tp/approval/webhook"
-	"github.com/macfly-go/tp/internal/origin"
-	"github.com/macfly-go/tp/internal/textfile"
 )
 
 const webhookDrainTime = 5 * time.Second
@@ -23,37 +22,20 @@ func (f *serveFlags) startWebhook(log logrus.FieldLogger) (notify func(context.C
 	if text == "" {
 		return nil, func() {}, err
 	}
-	target, err := origin.Parse(text)
-	if err != nil {
-		return nil, nil, badInput("%s: the webhook's URL is %w", f.notify.flag(), err)
+	config := webhook.Config{URL: text, Log: log}
+	if isSet(f.flags, "notify-body") {
+		if config.Body, err = os.ReadFile(f.notifyBody); err != nil {
+			return nil, nil, badInput("-notify-body: cannot read the file: %w", withoutPath(err))
+		}
 	}
-	body, err := f.readNotifyBody()
+	sender, err := webhook.New(config)
 	if err != nil {
-		return nil, nil, err
+		flags := strings.NewReplacer("webhook: Config.URL", f.notify.flag(), "webhook: Config.Body", "-notify-body")
+		return nil, nil, badInput("%s", flags.Replace(err.Error()))
 	}
-	sender := webhook.New(target, body, nil, log)
 	return sender.Notify, func() {
 		ctx, cancel := context.WithTimeout(context.Background(), webhookDrainTime)
 		defer cancel()
 		sender.Close(ctx)
 	}, nil
-}
-
-func (f *serveFlags) readNotifyBody() (webhook.Body, error) {
-	if !isSet(f.flags, "notify-body") {
-		return webhook.OwnBody, nil
-	}
-	data, err := os.ReadFile(f.notifyBody)
-	if err != nil {
-		return nil, badInput("-notify-body: cannot read the file: %w", withoutPath(err))
-	}
-	var body webhook.Body
-	template, err := textfile.Decode(data)
-	if err == nil {
-		body, err = webhook.ParseBody(template)
-	}
-	if err != nil {
-		return nil, badInput("-notify-body: %w", err)
-	}
-	return body, nil
 }

@@ -1,0 +1,26 @@
+package webhook_test
+
+import (
+	"context"
+	"log"
+	"os"
+	"time"
+
+	"github.com/macfly-go/tp/approval"
+	"github.com/macfly-go/tp/approval/webhook"
+)
+
+func Example() {
+	page := &approval.Page{} // see package approval for its other fields
+
+	sender, err := webhook.New(webhook.Config{URL: os.Getenv("WEBHOOK_URL")})
+	if err != nil {
+		log.Fatal(err)
+	}
+	page.Notify = sender.Notify
+
+	// Once the HTTP server has stopped:
+	ctx, cancel := context.WithTimeout(context.Background(), 5*time.Second)
+	defer cancel()
+	sender.Close(ctx)
+}
