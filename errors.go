@@ -22,13 +22,16 @@ type Error struct {
 	Msg string
 }
 
-// Error says "refused", or "failed" of a status that is no verdict on the request.
+// Error returns Msg after "refused", or after "failed" if the status tells of a fault.
+// It leaves out a 2xx status, with which a poll delivers a refusal.
 func (e Error) Error() string {
-	verb := "refused"
-	if !wire.IsVerdict(e.StatusCode) {
-		verb = "failed"
+	switch {
+	case e.StatusCode/100 == 2:
+		return "refused: " + e.Msg
+	case wire.IsVerdict(e.StatusCode):
+		return fmt.Sprintf("refused (HTTP %d): %s", e.StatusCode, e.Msg)
 	}
-	return fmt.Sprintf("%s (HTTP %d): %s", verb, e.StatusCode, e.Msg)
+	return fmt.Sprintf("failed (HTTP %d): %s", e.StatusCode, e.Msg)
 }
 
 // RetryAfter returns how long a [Client]'s error asks the caller to wait: a third

@@ -379,7 +379,9 @@ func TestAJobAsksInCI(t *testing.T) {
 	Has(t, shown, "Release 1.2")
 	objector.post("decision=deny&reason=not+on+a+Friday")
 	job.ends("exit status 3")
-	Has(t, job.stderr.String(), "not on a Friday")
+	_, denial, _ := strings.Cut(job.stderr.String(), "refused: ")
+	Has(t, denial, reviewer, "not on a Friday")
+	Lacks(t, job.stderr.String(), "HTTP")
 
 	job = ask("1m")
 	approver, _ := signIn(s.idp, job.await(link), testidp.Person(reviewer))

@@ -26,9 +26,10 @@ func fetchError(t *testing.T, c *tp.Client, locations ...string) error {
 }
 
 func TestOnlyARefusalSaysRefused(t *testing.T) {
-	for status, verb := range map[int]string{200: "refused", 304: "failed", 403: "refused", 404: "failed", 405: "failed", 408: "failed", 429: "refused", 500: "failed", 503: "failed"} {
+	for status, verb := range map[int]string{304: "failed", 403: "refused", 404: "failed", 405: "failed", 408: "failed", 429: "refused", 500: "failed", 503: "failed"} {
 		Equal(t, "text", tp.Error{StatusCode: status, Msg: "why"}.Error(), fmt.Sprintf("%s (HTTP %d): why", verb, status))
 	}
+	Equal(t, "a poll's refusal", tp.Error{StatusCode: 200, Msg: "why"}.Error(), "refused: why")
 	Bubble(t, func(t *testing.T, n *Network) {
 		n.Handle(Location, Respond(500, "oops"))
 		err := fetchError(t, NewClient(n), Location)

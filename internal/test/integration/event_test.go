@@ -53,7 +53,7 @@ func TestEventsOfAFlow(t *testing.T) {
 		kinds, otherIDs := take()
 		Equal(t, "events", kinds, []tp.EventKind{tp.EventStarted, tp.EventRefused, tp.EventCollected})
 		Equal(t, "a discharge was collected", all.All()[4].Err, nil)
-		ErrorHas(t, all.All()[8].Err, "refused (HTTP 200): no")
+		ErrorHas(t, all.All()[8].Err, "refused: no")
 		for id := range otherIDs {
 			Equal(t, "shares an id", ids[id], false)
 			Equal(t, "the id as a secret", CallPoll(server, id).Code, 404)
