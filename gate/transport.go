@@ -32,7 +32,7 @@ const (
 //
 // The wait lasts as long as the request's context and its client's Timeout allow, and a
 // call that ends withdraws its request. A denial is an error that has a [*tp.Error]. For
-// five minutes the same request gets the same error, so that a retry loop rings nobody.
+// five minutes the same request gets the same error, so that a retry loop does not ask reviewers again.
 // An approval is never kept: after a 503, another call asks again.
 //
 // It answers only challenges from location's origin, as any other server could pass off a
@@ -66,28 +66,45 @@ func (t *transport) RoundTrip(req *http.Request) (*http.Response, error) {
 		return nil, err
 	}
 	resp, err := t.next().RoundTrip(req)
-	if err != nil || resp.StatusCode != http.StatusForbidden || resp.Header.Get(wire.HeaderApprovalRequired) != "1" {
+	if err == nil && isChallenge(resp) && resp.Header.Get("Content-Encoding") != "" && canRepeat(req) {
+		// The caller's own Accept-Encoding got the challenge compressed. Without that
+		// header, net/http asks only for what it can unpack.
+		_ = resp.Body.Close()
+		resp, err = t.repeat(req, func(h http.Header) { h.Del("Accept-Encoding") })
+	}
+	if err != nil || !isChallenge(resp) {
 		return resp, err
 	}
 	if req.Method == http.MethodHead {
 		return nil, errors.Join(errors.New("gate: the request needs approval, and the answer to a HEAD has no room for its token; use GET"), resp.Body.Close())
 	}
+	if !canRepeat(req) {
+		return nil, errors.Join(errors.New("gate: the request needs approval, and its body is over 1 MiB and has no GetBody, so it cannot be repeated"), resp.Body.Close())
+	}
 	challenge, err := t.readChallenge(resp)
 	if err != nil {
 		return nil, err
-	}
-	if hasBody(req) && req.GetBody == nil {
-		return nil, errors.New("gate: the request needs approval, and its body is over 1 MiB and has no GetBody, so it cannot be repeated")
 	}
 	approved, err := t.ask(req, challenge)
 	if err != nil {
 		return nil, err
 	}
+	return t.repeat(req, func(h http.Header) { h.Set(wire.HeaderApproval, approved) })
+}
+
+func isChallenge(resp *http.Response) bool {
+	return resp.StatusCode == http.StatusForbidden && resp.Header.Get(wire.HeaderApprovalRequired) == "1"
+}
+
+func canRepeat(req *http.Request) bool { return !hasBody(req) || req.GetBody != nil }
+
+// repeat sends the request again, with a change to its headers.
+func (t *transport) repeat(req *http.Request, change func(http.Header)) (_ *http.Response, err error) {
 	again := req.Clone(req.Context())
 	if again.Header == nil {
 		again.Header = http.Header{}
 	}
-	again.Header.Set(wire.HeaderApproval, approved)
+	change(again.Header)
 	if hasBody(req) {
 		if again.Body, err = req.GetBody(); err != nil {
 			return nil, err
@@ -161,7 +178,7 @@ func (t *transport) ask(req *http.Request, challenge token.Token) (string, error
 
 // replayable returns the request or a copy, with a GetBody unless its body is too large.
 func replayable(req *http.Request) (*http.Request, error) {
-	if !hasBody(req) || req.GetBody != nil {
+	if canRepeat(req) {
 		return req, nil
 	}
 	start, err := io.ReadAll(io.LimitReader(req.Body, maxBuffered+1))

@@ -1,6 +1,7 @@
 package gate_test
 
 import (
+	"compress/gzip"
 	"context"
 	"fmt"
 	"io"
@@ -84,6 +85,13 @@ func (c *circle) rings() (n int) {
 	return n
 }
 
+type writingTo struct {
+	http.ResponseWriter
+	body io.Writer
+}
+
+func (w writingTo) Write(p []byte) (int, error) { return w.body.Write(p) }
+
 func TestTransport(t *testing.T) {
 	inCircle(t, "waits, and repeats the request", func(c *circle) {
 		var open atomic.Int32
@@ -145,6 +153,22 @@ func TestTransport(t *testing.T) {
 			Equal(c, "status", Must(c.put(c.Context(), FirstParty+path, nil)), 403)
 			Equal(c, "rings", c.rings(), i+1)
 		}
+	})
+	inCircle(t, "behind middleware that compresses", func(c *circle) {
+		gated := c.handler
+		c.handler = http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
+			w.Header().Set("Content-Encoding", r.Header.Get("Accept-Encoding"))
+			packed := gzip.NewWriter(w)
+			gated.ServeHTTP(writingTo{w, packed}, r)
+			Check(packed.Close())
+		})
+		for _, encoding := range []string{"gzip", "zstd"} {
+			req := Must(http.NewRequest("PUT", FirstParty, strings.NewReader("one")))
+			req.Header.Set("Accept-Encoding", encoding)
+			resp := Must(c.client.Do(req))
+			Equal(c, "answer", []any{resp.StatusCode, resp.Header.Get("Content-Encoding"), resp.Body.Close()}, []any{200, encoding, nil})
+		}
+		Equal(c, "ran", c.ran.All(), []string{"PUT / one", "PUT / one"})
 	})
 	inCircle(t, "and only for its own origin", func(c *circle) {
 		c.network.Handle("https://relay.example.test", c.handler.ServeHTTP)
