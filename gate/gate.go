@@ -20,8 +20,8 @@ import (
 	"github.com/macfly-go/tp/gate/internal/held"
 )
 
-// A Gate guards requests of one API. Use it as a literal, with its first four fields,
-// and do not copy it once it is in use. Its fields may be set after [Gate.Require] is
+// A Gate guards requests of one API. Use it as a literal, with Location,
+// ThirdParty, Key and Caller, and do not copy it once it is in use. Its fields may be set after [Gate.Require] is
 // called, but not while it serves.
 type Gate struct {
 	// Location is this API's URL. Reviewers see it, and clients are made with it.
@@ -32,6 +32,10 @@ type Gate struct {
 
 	// Key is the 32 bytes shared with the third party. Whoever has it can approve anything.
 	Key macaroon.EncryptionKey
+
+	// OldKeys are former values of Key. Approvals that were begun under them still count.
+	// An old key can still approve anything, so remove it once Lifetime has passed.
+	OldKeys []macaroon.EncryptionKey
 
 	// Caller returns whom the API's own authentication found. Nil, or no ID, is a 401,
 	// and an error a 500. Give a person's Email, or they can review their own request.
@@ -58,7 +62,9 @@ type Gate struct {
 	// Zero means an hour.
 	Lifetime time.Duration
 
-	// MaxBody is the most bytes in a body, and zero means 1 MiB. More is a 413.
+	// MaxBody is the most bytes in a body, and zero means 1 MiB. More is a 413. The bodies
+	// in memory may take 64 MiB for one caller, or MaxBody if that is more, and four times as
+	// much for all callers. Past that, the answer is a 429.
 	MaxBody int64
 
 	// MaxShown is the most bytes of summary and detail, up to 16 KiB. More is a 413, since

@@ -128,10 +128,42 @@ func TestAnApprovalIsOneGates(t *testing.T) {
 			tokens := TokensOf(a.approve(dropOrders()))
 			change(a)
 			tokens[0] = edited(tokens[0], func(m *macaroon.Macaroon) { m.Location = a.Location }) // which is not signed
-			a.expect(a.send(dropOrders(), Header(tokens...)), 403, "")
+			a.expect(a.send(dropOrders(), Header(tokens...)), 403, "an earlier try may have run")
 			Equal(a, "ran", a.ran.Count(), 0)
 		})
 	}
+}
+
+func TestAnApprovalOutlivesItsKey(t *testing.T) {
+	withAPI(t, "", func(a *api) {
+		c := dropOrders()
+		first, second := a.approve(c), a.approve(c)
+		a.Key, a.OldKeys = macaroon.NewEncryptionKey(), []macaroon.EncryptionKey{macaroon.NewEncryptionKey(), Key}
+		Equal(a, "under an old key", a.send(c, first).Code, 200)
+		a.expect(a.send(c, first), 409, "may have run")
+		Equal(a, "under the new key", a.send(c, a.approve(c)).Code, 200)
+		a.OldKeys = a.OldKeys[:1]
+		a.expect(a.send(c, second), 403, "does not verify")
+	})
+}
+
+func TestOnlyAnApprovalCanHaveRunEarlier(t *testing.T) {
+	withAPI(t, "", func(a *api) {
+		c := dropOrders()
+		Lacks(a, a.send(c, "").Body.String()+a.send(c, a.challenge(c)).Body.String(), "may have run")
+		approval := a.approve(c)
+		Equal(a, "status", a.send(c, approval).Code, 200)
+		time.Sleep(2 * time.Hour)
+		a.expect(a.send(c, approval), 403, "has expired; an earlier try may have run")
+	})
+}
+
+func TestOneRequireInsideAnother(t *testing.T) {
+	withAPI(t, "", func(a *api) {
+		a.handler = newGate().Require(onCall)(a.handler)
+		a.expect(a.send(dropOrders(), a.approve(dropOrders())), 500, "one Gate.Require inside another")
+		Equal(a, "ran", a.ran.Count(), 0)
+	})
 }
 
 func TestTheLedgerAndTheClock(t *testing.T) {
@@ -155,7 +187,7 @@ func TestTheLedgerAndTheClock(t *testing.T) {
 	withAPI(t, "a ledger that fails", func(a *api) {
 		a.Ledger = ledgerFunc(func(string, time.Time) (bool, error) { return true, errors.New("hunter2") })
 		w := a.send(c, a.approve(c))
-		a.expect(w, 503, "did not run")
+		a.expect(w, 503, "this try did not run, though an earlier try may have run")
 		Lacks(a, w.Body.String(), "hunter2")
 		Equal(a, "ran", a.ran.Count(), 0)
 	})
@@ -177,6 +209,7 @@ func TestAGateThatCannotWork(t *testing.T) {
 		"a Caller":           func(a *api) { a.Caller = nil },
 		"own Location":       func(a *api) { a.ThirdParty = a.Location },
 		"has 0 bytes":        func(a *api) { a.Key = nil },
+		"OldKeys needs":      func(a *api) { a.OldKeys = []macaroon.EncryptionKey{nil} },
 		"MaxShown over":      func(a *api) { a.MaxShown = 16<<10 + 1 },
 		"negative":           func(a *api) { a.Lifetime = -1 },
 		"a nil pointer":      func(a *api) { a.Revocations = revocations(nil) },
@@ -282,7 +315,7 @@ func TestAnApprovalCanBeTakenBack(t *testing.T) {
 			a.expect(a.send(c, approval), 403, "has been revoked")
 		}
 		a.Revocations = revocations(func(string) (bool, error) { return false, errors.New("down") })
-		a.expect(a.send(c, approval), 503, "did not run")
+		a.expect(a.send(c, approval), 503, "an earlier try may have run")
 		a.Revocations = revocations(func(string) (bool, error) { return false, nil })
 		Equal(a, "and nothing was used up", a.send(c, approval).Code, 200)
 	})

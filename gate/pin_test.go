@@ -103,6 +103,16 @@ func TestWhatReviewersAreShown(t *testing.T) {
 			Equal(a, "detail", a.shown(c).Detail, headers+shown)
 		}
 	})
+	withAPI(t, "a path that middleware has rewritten", func(a *api) {
+		c, gated := dropOrders(), a.handler
+		c.target = FirstParty + "/db/orders"
+		Equal(a, "summary", a.shown(c).Summary, "DELETE "+c.target)
+		a.handler = http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
+			r.URL.Path = "/tenants/prod" + r.URL.Path
+			gated.ServeHTTP(w, r)
+		})
+		Equal(a, "summary", a.shown(dropOrders()).Summary, "DELETE /db/orders (which the server rewrites to /tenants/prod/db/orders)")
+	})
 	withAPI(t, "by Describe", func(a *api) {
 		c := dropOrders()
 		c.body = strings.Repeat("x", 1<<20)

@@ -17,7 +17,7 @@ func init() { core.Of = func(g any) *core.Gate { return g.(*Gate).core() } }
 // core returns the gate's settings as they are now, with its state.
 func (g *Gate) core() *core.Gate {
 	return &core.Gate{
-		Location: g.Location, ThirdParty: g.ThirdParty, Key: g.Key, Ledger: g.Ledger, Revocations: g.Revocations,
+		Location: g.Location, ThirdParty: g.ThirdParty, Key: g.Key, OldKeys: g.OldKeys, Ledger: g.Ledger, Revocations: g.Revocations,
 		Lifetime: g.Lifetime, MaxBody: g.MaxBody, MaxShown: g.MaxShown, State: &g.state,
 	}
 }

@@ -2,6 +2,7 @@ package core
 
 import (
 	"cmp"
+	"errors"
 	"fmt"
 	"net/http"
 	"slices"
@@ -10,7 +11,6 @@ import (
 	"github.com/superfly/macaroon"
 
 	"github.com/macfly-go/tp/caveats"
-	"github.com/macfly-go/tp/internal/pin"
 )
 
 const whatToDo = `; give this answer to "tp discharge -reason WHY", which waits for reviewers, ` +
@@ -22,20 +22,29 @@ func (d *decision) challenge(why error) *Outcome {
 	if failure != nil {
 		return failure
 	}
-	return &Outcome{Kind: Challenge, Status: http.StatusForbidden, Message: why.Error() + whatToDo, Cause: why, Token: text}
+	message := why.Error()
+	if !errors.Is(why, errNoApproval) && !errors.Is(why, errUndischarged) {
+		message += "; " + earlierTry
+	}
+	return &Outcome{Kind: Challenge, Status: http.StatusForbidden, Message: message + whatToDo, Cause: why, Token: text}
+}
+
+// TooLargeToShow returns the outcome of a request that reviewers could not be shown whole.
+func TooLargeToShow(limit int) *Outcome {
+	return Failure(http.StatusRequestEntityTooLarge, fmt.Sprintf(
+		"the request is too large to show to reviewers whole, and the limit is %d bytes; make it smaller, "+
+			"or have the gate's operator raise MaxShown (-max-shown) or sum it up with a Describe", limit))
 }
 
 // newToken makes a token for the request. Its key ID is the request's digest, its first
 // caveat is the gate's own time limit, and its second needs the third party's discharge.
 func (d *decision) newToken() (text string, failure *Outcome) {
-	g, limit := d.gate, cmp.Or(d.gate.MaxShown, pin.DefaultShown)
+	g, limit := d.gate, d.gate.ShownLimit()
 	summary, detail := d.Show(limit)
 	if len(summary)+len(detail) > limit {
-		return "", Failure(http.StatusRequestEntityTooLarge, fmt.Sprintf(
-			"the request is too large to show to reviewers whole, and the limit is %d bytes; make it smaller, "+
-				"or have the gate's operator raise MaxShown (-max-shown) or sum it up with a Describe", limit))
+		return "", TooLargeToShow(limit)
 	}
-	key, err := g.signingKey()
+	key, err := g.signingKey(g.Key)
 	if err != nil {
 		return "", InternalError(err)
 	}

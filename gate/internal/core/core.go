@@ -20,6 +20,10 @@ import (
 // clockMargin is how far the clocks of gates that share a ledger may differ.
 const clockMargin = 5 * time.Minute
 
+// earlierTry goes with each refusal of an approval that the ledger was not asked about. Only
+// the ledger knows whether an approval has been used.
+const earlierTry = "an earlier try may have run"
+
 // A Request is a held request, as the core needs it.
 type Request struct {
 	Caller *caveats.Requester
@@ -68,14 +72,14 @@ func (d *decision) admit(ctx context.Context, text string) (*Outcome, error) {
 	d.approvalID = a.id
 	switch revoked, err := d.isRevoked(ctx, a); {
 	case err != nil:
-		return unavailable("the request did not run, as revocations could not be checked; repeat it", err), nil
+		return unavailable("revocations could not be checked, so this try did not run, though "+earlierTry+"; repeat it", err), nil
 	case revoked:
-		return nil, fmt.Errorf("approval %s has been revoked, which does not undo an earlier use", a.id)
+		return nil, fmt.Errorf("approval %s has been revoked", a.id)
 	}
 	ledger, _ := d.gate.ledger()
 	switch first, err := ledger.Spend(ctx, a.id, a.expires.Add(clockMargin)); {
 	case err != nil:
-		return unavailable("the request did not run, as its approval could not be recorded; repeat it, and if that gives a 409, ask again", err), nil
+		return unavailable("the ledger of used approvals is unavailable, so this try did not run, though "+earlierTry+"; repeat it", err), nil
 	case !first:
 		const message = "this approval has been used, so the request may have run; to run it again, send it with no Approval header"
 		return &Outcome{Kind: Used, Status: http.StatusConflict, Message: message}, nil

@@ -2,12 +2,14 @@ package core
 
 import (
 	"bytes"
+	"cmp"
 	"context"
 	"crypto/hkdf"
 	"crypto/rand"
 	"crypto/sha256"
 	"errors"
 	"fmt"
+	"slices"
 	"sync"
 	"sync/atomic"
 	"time"
@@ -35,6 +37,7 @@ var Of func(gate any) *Gate
 type Gate struct {
 	Location, ThirdParty string
 	Key                  macaroon.EncryptionKey
+	OldKeys              []macaroon.EncryptionKey
 	Ledger               Ledger
 	Revocations          tp.Revocations
 	Lifetime             time.Duration
@@ -58,12 +61,22 @@ func (g *Gate) Check() error {
 		return errors.New("Gate.ThirdParty is the gate's own Location, so a discharge would be taken for a token")
 	case len(g.Key) != macaroon.EncryptionKeySize:
 		return fmt.Errorf("Gate.Key has %d bytes, and needs %d", len(g.Key), macaroon.EncryptionKeySize)
+	case slices.ContainsFunc(g.OldKeys, func(key macaroon.EncryptionKey) bool { return len(key) != macaroon.EncryptionKeySize }):
+		return fmt.Errorf("each of Gate.OldKeys needs %d bytes", macaroon.EncryptionKeySize)
 	case g.Revocations != nil && token.IsNil(g.Revocations):
 		return errors.New("Gate.Revocations is a nil pointer or function")
 	case g.Lifetime < 0 || g.MaxBody < 0 || g.MaxShown < 0 || g.MaxShown > pin.MostShown:
 		return fmt.Errorf("Gate.Lifetime, MaxBody and MaxShown must not be negative, nor MaxShown over %d", pin.MostShown)
 	}
 	return nil
+}
+
+// ShownLimit returns the most bytes of summary and detail that reviewers are shown.
+func (g *Gate) ShownLimit() int { return cmp.Or(g.MaxShown, pin.DefaultShown) }
+
+// keys returns the key that is shared with the third party, and then the old ones.
+func (g *Gate) keys() []macaroon.EncryptionKey {
+	return append([]macaroon.EncryptionKey{g.Key}, g.OldKeys...)
 }
 
 // State is what a gate keeps between requests. The zero value is ready to use.
@@ -73,6 +86,7 @@ type State struct {
 	processID    string
 
 	derived atomic.Pointer[derivedKey]
+	bodies  budget
 }
 
 func (s *State) init() {
@@ -96,14 +110,14 @@ type derivedKey struct {
 	signing macaroon.SigningKey
 }
 
-// signingKey returns the key that signs approval tokens, and nothing else.
-func (g *Gate) signingKey() (macaroon.SigningKey, error) {
-	if d := g.derived.Load(); d != nil && bytes.Equal(d.from, g.Key) {
+// signingKey derives from a shared key the one that signs approval tokens, and nothing else.
+func (g *Gate) signingKey(shared macaroon.EncryptionKey) (macaroon.SigningKey, error) {
+	if d := g.derived.Load(); d != nil && bytes.Equal(d.from, shared) {
 		return d.signing, nil
 	}
-	signing, err := hkdf.Key(sha256.New, g.Key, nil, "tp gate approval token", sha256.Size)
+	signing, err := hkdf.Key(sha256.New, shared, nil, "tp gate approval token", sha256.Size)
 	if err == nil {
-		g.derived.Store(&derivedKey{bytes.Clone(g.Key), signing})
+		g.derived.Store(&derivedKey{bytes.Clone(shared), signing})
 	}
 	return signing, err
 }

@@ -49,12 +49,8 @@ func (d *decision) verify(text string) (*approval, error) {
 	if !bytes.Equal(permission.Nonce.KID, d.digest) {
 		return nil, errOtherRequest
 	}
-	key, err := g.signingKey()
-	if err != nil {
-		return nil, errForged
-	}
-	set, err := permission.VerifyParsed(key, []*macaroon.Macaroon{discharge}, map[string][]macaroon.EncryptionKey{g.ThirdParty: {g.Key}})
-	if err != nil || len(set.Caveats) == 0 {
+	set := g.verifySignatures(permission, discharge)
+	if set == nil || len(set.Caveats) == 0 {
 		return nil, errForged
 	}
 	ownWindow, isWindow := set.Caveats[0].(*macaroon.ValidityWindow)
@@ -68,6 +64,21 @@ func (d *decision) verify(text string) (*approval, error) {
 	}
 	a.conditions = slices.DeleteFunc(set.Caveats, macaroon.IsAttestation)
 	return a, a.checkCaveats(d.Caller)
+}
+
+// verifySignatures returns the caveats of both tokens, or nil if none of the gate's keys made them.
+func (g *Gate) verifySignatures(permission, discharge *macaroon.Macaroon) *macaroon.CaveatSet {
+	for _, shared := range g.keys() {
+		key, err := g.signingKey(shared)
+		if err != nil {
+			continue
+		}
+		trusted := map[string][]macaroon.EncryptionKey{g.ThirdParty: {shared}}
+		if set, err := permission.VerifyParsed(key, []*macaroon.Macaroon{discharge}, trusted); err == nil {
+			return set
+		}
+	}
+	return nil
 }
 
 // parseApproval refuses a token with a second third-party caveat. So an attestation in the

@@ -9,7 +9,7 @@ import (
 
 // Answer writes the outcome of a request that does not run.
 func Answer(w http.ResponseWriter, o *core.Outcome) {
-	if o.Status == http.StatusServiceUnavailable {
+	if o.Status == http.StatusServiceUnavailable || o.Status == http.StatusTooManyRequests {
 		w.Header().Set(wire.HeaderRetryAfter, "1")
 	}
 	if o.Token == "" {

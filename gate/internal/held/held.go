@@ -27,6 +27,10 @@ type Request struct {
 	// names are pinned too, even of headers that the request does not have.
 	Headers []string
 
+	// Dropped names the headers that the caller sent and that will not be forwarded. They
+	// are not pinned, but reviewers and the caller are told their names.
+	Dropped []string
+
 	// Describe, if set, replaces the default summary and detail.
 	Describe func(r *http.Request, body []byte) (summary, detail string)
 
@@ -37,9 +41,18 @@ type Request struct {
 // Serve reads the body, has the core decide, and then runs next or answers the request
 // itself. Before either, it gives the outcome to report.
 func (q *Request) Serve(w http.ResponseWriter, next http.Handler, report func(*core.Outcome)) {
-	var outcome *core.Outcome
-	if q.Body, outcome = ReadBody(q.Gate, w, q.HTTP); outcome == nil {
+	outcome := q.checkNesting()
+	if outcome == nil {
+		var release func()
+		limit, tooLarge := q.bodyLimit()
+		q.Body, release, outcome = readBody(q.Gate, q.Caller.ID, q.HTTP, limit, tooLarge)
+		defer release()
+	}
+	if outcome == nil {
 		outcome = q.Gate.Decide(q.HTTP.Context(), q.ForCore())
+	}
+	if outcome.Kind == core.Challenge && len(q.Dropped) > 0 {
+		outcome.Message += ". " + q.droppedLine() + " (to keep one, the gate's operator can add -header NAME)"
 	}
 	report(outcome)
 	if outcome.Kind != core.Run {
@@ -47,6 +60,15 @@ func (q *Request) Serve(w http.ResponseWriter, next http.Handler, report func(*c
 		return
 	}
 	next.ServeHTTP(w, AsApproved(q.HTTP, q.Body, outcome))
+}
+
+// checkNesting refuses a request that a gate has just admitted. That gate has taken its
+// approval, so a second gate would ask for another without end.
+func (q *Request) checkNesting() *core.Outcome {
+	if Approval(q.HTTP) == nil || len(q.HTTP.Header[wire.HeaderApproval]) > 0 {
+		return nil
+	}
+	return core.Failure(http.StatusInternalServerError, "the server has one Gate.Require inside another; it must give all the conditions to a single Require")
 }
 
 // ForCore returns the request as the core takes it, once Body is set.

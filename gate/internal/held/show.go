@@ -4,6 +4,7 @@ import (
 	"bytes"
 	"fmt"
 	"io"
+	"net/url"
 	"slices"
 	"strings"
 	"unicode/utf8"
@@ -48,7 +49,19 @@ func (q *Request) defaultSummary() string {
 	if slices.ContainsFunc(pin.MethodOverrides, func(name string) bool { return len(q.HTTP.Header[name]) > 0 }) {
 		method += " (or the method that a header names)"
 	}
-	return method + " " + pin.Target(q.HTTP)
+	summary := method + " " + pin.Target(q.HTTP)
+	// Middleware before the gate may have rewritten the URL, and the handler gets the result.
+	if handled := q.HTTP.URL.RequestURI(); handled != pin.Target(q.HTTP) {
+		if sent, err := url.ParseRequestURI(pin.Target(q.HTTP)); err != nil || sent.RequestURI() != handled {
+			summary += " (which the server rewrites to " + handled + ")"
+		}
+	}
+	return summary
+}
+
+func (q *Request) droppedLine() string {
+	const maxNames = 300 // bytes
+	return "These headers are dropped, so the request would run without them: " + safetext.Shorten(strings.Join(q.Dropped, ", "), maxNames)
 }
 
 // defaultDetail puts the body last, under a line that no header can imitate.
@@ -61,6 +74,9 @@ func (q *Request) defaultDetail() string {
 		for _, value := range q.HTTP.Header[name] {
 			lines = append(lines, name+": "+value)
 		}
+	}
+	if len(q.Dropped) > 0 {
+		lines = append(lines, q.droppedLine())
 	}
 	switch size := len(q.Body); {
 	case size == 0:
