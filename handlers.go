@@ -31,7 +31,7 @@ var errNoInitHandler = errors.New("TP.Handler was given no init handler")
 // [TP.InitRequestMiddleware], [TP.UserRequestMiddleware], and [TP.HandlePollRequest]
 // for both GET and DELETE.
 func (tp *TP) Handler(init, user http.Handler) http.Handler {
-	follower, _ := user.(ticket.Follower)
+	observer, _ := user.(ticket.ClientObserver)
 	return http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
 		switch base, path := route.Split(tp.Location, r.URL.Path); {
 		case path == InitPath && init == nil:
@@ -41,7 +41,7 @@ func (tp *TP) Handler(init, user http.Handler) http.Handler {
 		case path == InitPath:
 			tp.serveInit(w, r, init, route.Escape(base))
 		case strings.HasPrefix(path, PollPathPrefix):
-			tp.servePollURL(w, r, follower)
+			tp.servePollURL(w, r, observer)
 		case user == nil || route.Misrouted(path):
 			route.NotFound(w, r, tp.Location)
 		default:
@@ -91,7 +91,7 @@ func (tp *TP) serveInit(w http.ResponseWriter, r *http.Request, next http.Handle
 // Idempotency-Key. A DELETE withdraws the flow, unless it has been decided.
 func (tp *TP) HandlePollRequest(w http.ResponseWriter, r *http.Request) { tp.servePollURL(w, r, nil) }
 
-func (tp *TP) servePollURL(w http.ResponseWriter, r *http.Request, follower ticket.Follower) {
+func (tp *TP) servePollURL(w http.ResponseWriter, r *http.Request, observer ticket.ClientObserver) {
 	_, pollSecret := route.CutLastSegment(r.URL.Path)
 	switch {
 	case r.Method != http.MethodGet && r.Method != http.MethodDelete:
@@ -99,13 +99,13 @@ func (tp *TP) servePollURL(w http.ResponseWriter, r *http.Request, follower tick
 	case pollSecret == "":
 		tp.fail(w, r, flowRef{}, ErrNotFound)
 	case r.Method == http.MethodGet:
-		tp.servePoll(w, r, pollSecret, follower)
+		tp.servePoll(w, r, pollSecret, observer)
 	default:
-		tp.serveWithdrawal(w, r, pollSecret, follower)
+		tp.serveWithdrawal(w, r, pollSecret, observer)
 	}
 }
 
-func (tp *TP) servePoll(w http.ResponseWriter, r *http.Request, pollSecret string, follower ticket.Follower) {
+func (tp *TP) servePoll(w http.ResponseWriter, r *http.Request, pollSecret string, observer ticket.ClientObserver) {
 	data, again, err := tp.awaitResult(r, pollSecret)
 	switch {
 	case err != nil:
@@ -116,19 +116,19 @@ func (tp *TP) servePoll(w http.ResponseWriter, r *http.Request, pollSecret strin
 		tp.fail(w, r, flowRef{pollSecret, data.Ticket}, fmt.Errorf("the stored status %d is not an HTTP status", data.ResponseStatus))
 	default:
 		result, body := flow.ParseResult(data.ResponseBody)
-		if follower != nil && result.Discharge != "" {
-			follower.Collecting(w, result.Note)
+		if observer != nil && result.Discharge != "" {
+			observer.Collecting(w, result.Note)
 		}
 		tp.emit(r.Context(), flowRef{pollSecret, data.Ticket}, deliveryEvent(data.ResponseStatus, result.Answer, again))
 		wire.WriteJSON(w, data.ResponseStatus, body)
 	}
 }
 
-func (tp *TP) serveWithdrawal(w http.ResponseWriter, r *http.Request, pollSecret string, follower ticket.Follower) {
+func (tp *TP) serveWithdrawal(w http.ResponseWriter, r *http.Request, pollSecret string, observer ticket.ClientObserver) {
 	// The client waits only a moment for the answer, and means it all the same.
 	ctx, cancel := context.WithTimeout(context.WithoutCancel(r.Context()), withdrawalTimeout)
 	defer cancel()
-	switch ref, note, err := tp.withdraw(ctx, pollSecret, follower != nil); {
+	switch ref, note, err := tp.withdraw(ctx, pollSecret, observer != nil); {
 	case errors.Is(err, ErrAlreadyDecided):
 		wire.WriteStatus(w, http.StatusNoContent)
 	case err != nil:
@@ -136,9 +136,9 @@ func (tp *TP) serveWithdrawal(w http.ResponseWriter, r *http.Request, pollSecret
 	default:
 		tp.emit(ctx, ref, Event{Kind: EventWithdrawn, Status: http.StatusNoContent})
 		wire.WriteStatus(w, http.StatusNoContent)
-		if follower != nil {
+		if observer != nil {
 			_ = http.NewResponseController(w).Flush() // failing that, the answer comes later
-			follower.Withdrawn(ctx, ref.id(), ref.ticket, note)
+			observer.Withdrawn(ctx, ref.id(), ref.ticket, note)
 		}
 	}
 }

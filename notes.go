@@ -67,10 +67,10 @@ func (tp *TP) SwapNote(ctx context.Context, userSecret string, change NoteChange
 	return tp.change(ctx, compare, secret.User, userSecret, change).err
 }
 
-// A seam is a TP as package approval knows it.
-type seam TP
+// A ticketServer is a TP as package approval knows it.
+type ticketServer TP
 
-func (s *seam) Change(ctx context.Context, userSecret string, c ticket.Change) (string, error) {
+func (s *ticketServer) Change(ctx context.Context, userSecret string, c ticket.Change) (string, error) {
 	mode := compare
 	if c.Overwrite {
 		mode = overwrite
@@ -79,11 +79,11 @@ func (s *seam) Change(ctx context.Context, userSecret string, c ticket.Change) (
 	return done.discharge, done.err
 }
 
-func (s *seam) Discharge(w http.ResponseWriter, r *http.Request, caveats []macaroon.Caveat) string {
+func (s *ticketServer) Discharge(w http.ResponseWriter, r *http.Request, caveats []macaroon.Caveat) string {
 	return (*TP)(s).discharge(w, r, false, caveats)
 }
 
-func (s *seam) Start(w http.ResponseWriter, r *http.Request, note []byte, reply ticket.Reply) {
+func (s *ticketServer) Start(w http.ResponseWriter, r *http.Request, note []byte, reply ticket.Reply) {
 	(*TP)(s).start(w, r, false, note, reply)
 }
 

@@ -100,7 +100,7 @@ func (tp *TP) open(ctx context.Context, sealed []byte) (*ticket.Request, error) 
 	if err != nil {
 		return nil, err
 	}
-	return &ticket.Request{Context: ctx, Ticket: t, Seam: (*seam)(tp)}, nil
+	return &ticket.Request{Context: ctx, Ticket: t, Server: (*ticketServer)(tp)}, nil
 }
 
 func (tp *TP) pollURL(pollSecret string) string {

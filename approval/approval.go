@@ -161,7 +161,7 @@ func (p *Page) ServeUserError(w http.ResponseWriter, r *http.Request, status int
 		(&visit{w: w, decidedStatus: status}).serve(p, r)
 		return
 	}
-	if v := (&visit{w: w, file: file{Page: p, r: r}}); v.receive() {
+	if v := (&visit{w: w, flowState: flowState{Page: p, r: r}}); v.readPress() {
 		v.showError(status, err)
 	}
 }

@@ -80,8 +80,8 @@ func describeReview(c *caveats.Review) string {
 	return safetext.Clean(count(max(c.Approvals, 1), "approval") + " from " + anyOf(c.Emails, c.Groups))
 }
 
-// needs says who must agree.
-func needs(t review.Terms) string {
+// describeReviews says who must agree.
+func describeReviews(t review.Terms) string {
 	var all []string
 	for _, c := range t.Reviews {
 		all = append(all, describeReview(c))
@@ -124,8 +124,8 @@ func purposeOf(all []macaroon.Caveat) (purpose string) {
 	return strings.TrimSpace(purpose)
 }
 
-// revealed returns an Action in which every character shows, or nil.
-func revealed(a *caveats.Action) *caveats.Action {
+// printableAction returns an Action in which every character shows, or nil.
+func printableAction(a *caveats.Action) *caveats.Action {
 	if a == nil {
 		return nil
 	}

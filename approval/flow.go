@@ -27,9 +27,9 @@ const (
 
 var errTooLarge = errors.New("the request, with this account's groups, is too large to store")
 
-// A file is one flow as an HTTP request works on it: it reads the flow, asks the rules,
+// A flowState is one flow as an HTTP request works on it: it reads the flow, asks the rules,
 // stores what they say, and tells of it.
-type file struct {
+type flowState struct {
 	*Page
 	r          *http.Request
 	ticket     *ticket.Request
@@ -38,7 +38,7 @@ type file struct {
 	flowID     string
 
 	visitor  *Visitor
-	who      review.Who
+	who      review.Actor
 	remember bool // an approval would have the client remembered
 
 	sealed  []byte
@@ -46,26 +46,26 @@ type file struct {
 	outcome flow.Outcome
 }
 
-// open returns the file of a request that has passed through the middleware.
-func (p *Page) open(r *http.Request) (file, error) {
+// newFlowState returns the file of a request that has passed through the middleware.
+func (p *Page) newFlowState(r *http.Request) (flowState, error) {
 	t, err := ticket.From(r.Context())
 	if err != nil {
-		return file{Page: p, r: r}, err
+		return flowState{Page: p, r: r}, err
 	}
-	f := file{Page: p, r: r, ticket: t, terms: review.TermsOf(t.Caveats)}
+	f := flowState{Page: p, r: r, ticket: t, terms: review.TermsOf(t.Caveats)}
 	f.setSecret(t.UserSecret)
 	return f, nil
 }
 
-func (f *file) actAs(v *Visitor) {
-	f.visitor, f.who = v, review.Who{Party: partyOf(v), Access: v.Access}
+func (f *flowState) setVisitor(v *Visitor) {
+	f.visitor, f.who = v, review.Actor{Party: partyOf(v), Access: v.Access}
 }
 
-func (f *file) setSecret(userSecret string) {
+func (f *flowState) setSecret(userSecret string) {
 	f.userSecret, f.flowID = userSecret, secret.EventID(userSecret, f.ticket.Sealed)
 }
 
-func (f *file) read(ctx context.Context) error {
+func (f *flowState) read(ctx context.Context) error {
 	sealed, outcome, err := f.TP.Note(ctx, f.userSecret)
 	if err != nil {
 		return err
@@ -79,34 +79,34 @@ func (f *file) read(ctx context.Context) error {
 }
 
 // reason returns why the request is made, if anybody has said.
-func (f *file) reason() string {
+func (f *flowState) reason() string {
 	if f.note == nil {
 		return f.ticket.Reason
 	}
 	return f.note.Reason
 }
 
-// act carries out a press, if the rules let it change anything.
-func (f *file) act(press review.Press) error {
+// applyPress carries out a press, if the rules let it change anything.
+func (f *flowState) applyPress(press review.Press) error {
 	reason := f.reason() // which a plain decision's note does not keep
-	c, discharge, err := f.commit(func() (*review.Change, error) { return f.step(press) })
+	c, discharge, err := f.commit(func() (*review.Change, error) { return f.nextChange(press) })
 	if c == nil {
 		return err
 	}
-	f.record(c, cmp.Or(c.Note.Reason, reason), discharge)
+	f.logChange(c, cmp.Or(c.Note.Reason, reason), discharge)
 	if c.Note.Asked() && c.Kind != review.Lapsed {
-		f.announce(c)
+		f.notifyChange(c)
 	}
 	return nil
 }
 
-// step asks the rules, and the application when they need its word.
-func (f *file) step(press review.Press) (*review.Change, error) {
+// nextChange asks the rules, and the application when they need its word.
+func (f *flowState) nextChange(press review.Press) (*review.Change, error) {
 	c, err := review.Step(f.terms, f.note, f.who, press, time.Now())
-	if !errors.Is(err, review.ErrNeedsOffer) {
+	if !errors.Is(err, review.ErrNeedsAppInput) {
 		return c, err
 	}
-	if press.Offer, err = f.offer(press.Decision); err != nil {
+	if press.AppInput, err = f.appInput(press.Decision); err != nil {
 		return nil, err
 	}
 	if c, err = review.Step(f.terms, f.note, f.who, press, time.Now()); c != nil && f.remember {
@@ -115,8 +115,8 @@ func (f *file) step(press review.Press) (*review.Change, error) {
 	return c, err
 }
 
-func (f *file) offer(decision review.Decision) (o *review.Offer, err error) {
-	o = &review.Offer{Attest: f.Attest, ReviewTime: cmp.Or(f.ReviewTime, defaultReviewTime)}
+func (f *flowState) appInput(decision review.Decision) (o *review.AppInput, err error) {
+	o = &review.AppInput{Attest: f.Attest, ReviewTime: cmp.Or(f.ReviewTime, defaultReviewTime)}
 	subject := f.visitor
 	if f.note.Asked() {
 		subject = visitorOf(f.note.Visitor)
@@ -139,7 +139,7 @@ func (f *file) offer(decision review.Decision) (o *review.Offer, err error) {
 // commit stores the change that next gives for the flow as it stands, in one write with
 // any discharge, and returns both. If the flow moves on meanwhile, it asks next again. It
 // returns nil once the flow is decided or next gives nil, and leaves f up to date.
-func (f *file) commit(next func() (*review.Change, error)) (*review.Change, string, error) {
+func (f *flowState) commit(next func() (*review.Change, error)) (*review.Change, string, error) {
 	// A second click cancels the first request, perhaps just as its change is stored.
 	ctx, cancel := context.WithTimeout(context.WithoutCancel(f.r.Context()), commitTimeout)
 	defer cancel()
@@ -151,8 +151,8 @@ func (f *file) commit(next func() (*review.Change, error)) (*review.Change, stri
 		if c == nil {
 			return nil, "", err
 		}
-		mark := rand.Text()
-		c.Note.Marks = append(slices.Clone(c.Note.Marks), mark)
+		writeID := rand.Text()
+		c.Note.WriteIDs = append(slices.Clone(c.Note.WriteIDs), writeID)
 		sealed, err := f.sealNote(c.Note)
 		if c.Kind == review.Asked && len(sealed) > maxFirstNote {
 			err = errTooLarge
@@ -160,7 +160,7 @@ func (f *file) commit(next func() (*review.Change, error)) (*review.Change, stri
 		if err != nil {
 			return nil, "", err
 		}
-		discharge, err := f.ticket.Seam.Change(ctx, f.userSecret, ticket.Change{
+		discharge, err := f.ticket.Server.Change(ctx, f.userSecret, ticket.Change{
 			Old: f.sealed, New: sealed, Overwrite: !f.terms.NeedsReview(),
 			Lifetime: c.Lifetime, Outcome: c.Kind.Outcome(), Message: c.Message, Caveats: c.Caveats,
 		})
@@ -169,7 +169,7 @@ func (f *file) commit(next func() (*review.Change, error)) (*review.Change, stri
 			return c, discharge, nil
 		}
 		switch readErr := f.read(ctx); {
-		case readErr == nil && f.note != nil && slices.Contains(f.note.Marks, mark):
+		case readErr == nil && f.note != nil && slices.Contains(f.note.WriteIDs, writeID):
 			return c, discharge, nil // it was stored after all
 		case !errors.Is(err, tp.ErrNoteChanged) && !errors.Is(err, tp.ErrAlreadyDecided):
 			return nil, "", err

@@ -22,43 +22,43 @@ import (
 // the init request does, with its reason, and is told to poll. A repeat of it with the
 // same Idempotency-Key gets the same flow from the same replica.
 func (p *Page) Handler() http.Handler {
-	onInit := &desk{Page: p}
+	onInit := &initHandler{Page: p}
 	return http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
 		if err := p.check(); err != nil {
 			p.logError(logrus.ErrorLevel, "approval: a request was not served", err)
 			wire.WriteError(w, http.StatusInternalServerError, "internal server error")
 			return
 		}
-		p.TP.Handler(onInit, follower{p}).ServeHTTP(w, r)
+		p.TP.Handler(onInit, observingPage{p}).ServeHTTP(w, r)
 	})
 }
 
-// A follower is the page inside [Page.Handler], where it hears what clients do.
-type follower struct{ *Page }
+// A observingPage is the page inside [Page.Handler], where it hears what clients do.
+type observingPage struct{ *Page }
 
-var _ ticket.Follower = follower{}
+var _ ticket.ClientObserver = observingPage{}
 
-func (p follower) ServeHTTP(w http.ResponseWriter, r *http.Request) {
-	(&visit{w: w, decidedStatus: http.StatusConflict, followed: true}).serve(p.Page, r)
+func (p observingPage) ServeHTTP(w http.ResponseWriter, r *http.Request) {
+	(&visit{w: w, decidedStatus: http.StatusConflict, inHandler: true}).serve(p.Page, r)
 }
 
-func (p follower) Collecting(w http.ResponseWriter, sealed []byte) {
+func (p observingPage) Collecting(w http.ResponseWriter, sealed []byte) {
 	if n, _ := p.openNote(sealed); n != nil {
-		p.setMemory(w, n)
+		p.setClientCookie(w, n)
 	}
 }
 
-func (p follower) Withdrawn(ctx context.Context, flowID string, sealedTicket, sealedNote []byte) {
+func (p observingPage) Withdrawn(ctx context.Context, flowID string, sealedTicket, sealedNote []byte) {
 	opened, err := ticket.Open(p.TP.Location, p.TP.Key, p.TP.OldKeys, sealedTicket)
 	if err != nil {
 		return
 	}
-	f := file{Page: p.Page, ticket: &ticket.Request{Ticket: opened}, terms: review.TermsOf(opened.Caveats), flowID: flowID}
+	f := flowState{Page: p.Page, ticket: &ticket.Request{Ticket: opened}, terms: review.TermsOf(opened.Caveats), flowID: flowID}
 	c := &review.Change{Kind: review.Withdrawn}
 	if n, _ := p.openNote(sealedNote); n != nil {
 		c.Note, f.userSecret = *n, path.Base(n.Link)
 	}
-	f.record(c, c.Note.Reason, "")
+	f.logChange(c, c.Note.Reason, "")
 	if c.Note.Asked() && p.Notify != nil {
 		f.notify(ctx, &c.Note, flow.Withdrawn)
 	}

@@ -14,7 +14,7 @@ var errNoOrigin = errors.New("neither the page's URL nor TP.Location is an absol
 
 // publicURL returns the page's URL as the browser has it. The origin comes from
 // the configuration, since a proxy or an attacker may have set the Host header.
-func (f *file) publicURL() (*url.URL, error) {
+func (f *flowState) publicURL() (*url.URL, error) {
 	u, err := origin.Parse(f.TP.Store.UserSecretToURL(f.userSecret))
 	if err != nil {
 		if u, err = origin.Parse(f.TP.Location); err != nil {
@@ -29,7 +29,7 @@ func (f *file) publicURL() (*url.URL, error) {
 
 // link returns the page's URL for other people. Unlike publicURL, it has nothing
 // that a client or a visitor could have added.
-func (f *file) link() (string, error) {
+func (f *flowState) link() (string, error) {
 	ref, err := route.UserURL(f.TP.Store, f.userSecret, f.ticket.PagesBelow)
 	if err != nil {
 		return "", err

@@ -32,7 +32,7 @@ func (p *Page) sealNote(n review.Note) ([]byte, error) {
 	if err != nil {
 		return nil, err
 	}
-	n.Version = n.LeastVersion()
+	n.Version = n.MinVersion()
 	text, err := box.Seal(n)
 	return []byte(text), err
 }

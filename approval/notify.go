@@ -38,8 +38,8 @@ func stateOf(outcome flow.Outcome) State {
 	return map[flow.Outcome]State{"": Waiting, flow.Approved: Approved, flow.Refused: Denied, flow.Withdrawn: Withdrawn}[outcome]
 }
 
-// announce tells of a change that has just been stored.
-func (f *file) announce(c *review.Change) {
+// notifyChange tells of a change that has just been stored.
+func (f *flowState) notifyChange(c *review.Change) {
 	if f.Notify == nil {
 		return
 	}
@@ -58,7 +58,7 @@ func (f *file) announce(c *review.Change) {
 	})
 }
 
-func (f *file) notify(ctx context.Context, n *review.Note, outcome flow.Outcome) (sent bool) {
+func (f *flowState) notify(ctx context.Context, n *review.Note, outcome flow.Outcome) (sent bool) {
 	request := Request{
 		ID: n.FlowID, URL: n.Link, State: stateOf(outcome), Description: safetext.CleanLines(n.Description), Reason: n.Reason,
 		Requester: n.Visitor.ID, RequesterName: safetext.Clean(n.Visitor.Name), ApprovedBy: n.Approvers(review.Party.Identifier),
@@ -67,7 +67,7 @@ func (f *file) notify(ctx context.Context, n *review.Note, outcome flow.Outcome)
 	if n.DeniedBy != nil {
 		request.DeniedBy = n.DeniedBy.ID
 	}
-	if action := revealed(f.terms.Action); action != nil {
+	if action := printableAction(f.terms.Action); action != nil {
 		request.Service, request.Summary = action.Service, action.Summary
 	}
 	ctx, cancel := context.WithTimeout(context.WithoutCancel(ctx), notifyTimeout)

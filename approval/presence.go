@@ -9,7 +9,7 @@ import (
 
 // confirmers returns those whose proof meets the ticket's Presence. A visitor with no
 // proof is sent to the first.
-func (f *file) confirmers() []Confirmer {
+func (f *flowState) confirmers() []Confirmer {
 	if f.terms.Presence == nil {
 		return nil
 	}
@@ -20,7 +20,7 @@ func (f *file) confirmers() []Confirmer {
 	return slices.DeleteFunc(all, func(c Confirmer) bool { return token.IsNil(c) })
 }
 
-func (f *file) checkConfirmers() error {
+func (f *flowState) checkConfirmers() error {
 	switch p := f.terms.Presence; {
 	case p == nil || len(f.confirmers()) > 0:
 		return nil
@@ -35,8 +35,8 @@ func (v *visit) isPresent() bool {
 	return slices.ContainsFunc(v.confirmers(), func(c Confirmer) bool { return c.Confirmed(v.r, v.visitor, v.pageURL.String()) })
 }
 
-// proofAhead tells a visitor what a press will ask of them, if anything.
-func (v *visit) proofAhead() string {
+// presenceHint tells a visitor what a press will ask of them, if anything.
+func (v *visit) presenceHint() string {
 	switch {
 	case v.terms.Presence == nil || v.who.Present:
 		return ""

@@ -17,32 +17,32 @@ import (
 // holds it. It is never carried out from there, since only a POST changes anything.
 
 const (
-	heldVersion = 2
-	heldPurpose = "tp approval press"
-	heldTime    = 30 * time.Minute
+	savedPressVersion  = 2
+	savedPressPurpose  = "tp approval press"
+	savedPressLifetime = 30 * time.Minute
 )
 
-// An errand is what a visitor was sent away for.
-type errand string
+// An redirectCause is what a visitor was sent away for.
+type redirectCause string
 
 const (
-	forSignIn errand = "sign-in"
-	forProof  errand = "proof"
+	forSignIn redirectCause = "sign-in"
+	forProof  redirectCause = "proof"
 )
 
-// A heldPress is the cookie's stored form. A change needs a new version.
-type heldPress struct {
+// A savedPress is the cookie's stored form. A change needs a new version.
+type savedPress struct {
 	Version  int             `json:"v"`
-	Errand   errand          `json:"e"`
+	Cause    redirectCause   `json:"e"`
 	Decision review.Decision `json:"d"`
 	Reason   string          `json:"r,omitzero"`
 	Account  string          `json:"a,omitzero"` // who pressed, if known; since version 2
 }
 
-// sendAway redirects the visitor. If a press cannot be held, they get a page with its
+// redirectSavingPress redirects the visitor. If a press cannot be held, they get a page with its
 // text and a link instead.
-func (v *visit) sendAway(to string, why errand) {
-	if !v.posted() || v.hold(why) {
+func (v *visit) redirectSavingPress(to string, why redirectCause) {
+	if !v.posted() || v.savePress(why) {
 		http.Redirect(v.w, v.r, to, http.StatusSeeOther)
 		return
 	}
@@ -60,15 +60,15 @@ func (v *visit) accountTag() string {
 	return fmt.Sprintf("%x", sum[:16])
 }
 
-// hold saves the press in a cookie, and reports whether it could. Text whose author is
+// savePress saves the press in a cookie, and reports whether it could. Text whose author is
 // unknown is not saved, because the next person to sign in would see it.
-func (v *visit) hold(why errand) bool {
-	box, err := v.heldBox()
+func (v *visit) savePress(why redirectCause) bool {
+	box, err := v.savedPressBox()
 	if err != nil || v.account == "" && v.press.Reason != "" {
 		return false
 	}
-	value, err := box.Seal(heldPress{heldVersion, why, v.press.Decision, v.press.Reason, v.account})
-	cookie := v.heldCookie(value, heldTime)
+	value, err := box.Seal(savedPress{savedPressVersion, why, v.press.Decision, v.press.Reason, v.account})
+	cookie := v.savedPressCookie(value, savedPressLifetime)
 	if err != nil || len(cookie.String()) > maxCookie {
 		return false
 	}
@@ -76,32 +76,32 @@ func (v *visit) hold(why errand) bool {
 	return true
 }
 
-// takeUp makes the press that is held this visit's, if there is one.
-func (v *visit) takeUp() (why errand, found bool) {
-	var held heldPress
-	cookie, missing := v.r.Cookie(v.heldName())
-	box, err := v.heldBox()
-	if missing != nil || err != nil || box.Open(cookie.Value, &held) != nil || held.Version < 1 || held.Version > heldVersion {
+// loadSavedPress makes the press that is held this visit's, if there is one.
+func (v *visit) loadSavedPress() (why redirectCause, found bool) {
+	var saved savedPress
+	cookie, missing := v.r.Cookie(v.savedPressName())
+	box, err := v.savedPressBox()
+	if missing != nil || err != nil || box.Open(cookie.Value, &saved) != nil || saved.Version < 1 || saved.Version > savedPressVersion {
 		return "", false
 	}
-	if held.Account != "" && held.Account != v.accountTag() {
+	if saved.Account != "" && saved.Account != v.accountTag() {
 		return "", false
 	}
-	v.press = review.Press{Decision: held.Decision, Reason: held.Reason}
-	return held.Errand, true
+	v.press = review.Press{Decision: saved.Decision, Reason: saved.Reason}
+	return saved.Cause, true
 }
 
-// recall tells of the press that is held, if it has still had no effect.
-func (v *visit) recall() {
-	why, found := v.takeUp()
+// explainSavedPress tells of the press that is held, if it has still had no effect.
+func (v *visit) explainSavedPress() {
+	why, found := v.loadSavedPress()
 	switch {
-	case !found, v.visitor != nil && v.reflected():
+	case !found, v.visitor != nil && v.pressCounted():
 	case v.outcome != "":
 		v.explainTooLate()
 	case why == forSignIn:
 		v.problem = v.didNotCount("you had to sign in first") + " Press " + v.button() + " again."
 	case v.who.Present:
-		v.problem, v.goodNews = "You have confirmed that it is you. Nothing counts until you press "+v.button()+" once more.", true
+		v.problem, v.mildProblem = "You have confirmed that it is you. Nothing counts until you press "+v.button()+" once more.", true
 	default:
 		v.problem = v.didNotCount("it has not been confirmed that you are there")
 		if all := v.confirmers(); len(all) > 1 { // the provider may be unable to
@@ -116,53 +116,57 @@ func (v *visit) explainGone() {
 	if !found && v.check() == nil {
 		v.userSecret, _ = v.TP.Store.UserSecretFromRequest(v.r) // with none, no cookie opens
 		v.identifyIfSignedIn()
-		_, found = v.takeUp()
+		_, found = v.loadSavedPress()
 	}
 	if found {
 		v.explainTooLate()
 	}
 }
 
-// release forgets the press that is held, as a new one has come.
-func (v *visit) release() {
-	if gone := v.heldCookie("", -time.Second); len(v.r.CookiesNamed(gone.Name)) > 0 {
+// clearSavedPress forgets the press that is held, as a new one has come.
+func (v *visit) clearSavedPress() {
+	if gone := v.savedPressCookie("", -time.Second); len(v.r.CookiesNamed(gone.Name)) > 0 {
 		http.SetCookie(v.w, gone)
 	}
 }
 
-// heldCookie goes to this flow's page alone, so that it crowds no sign-in's out of a header.
-func (v *visit) heldCookie(value string, life time.Duration) *http.Cookie {
+// savedPressCookie goes to this flow's page alone, so that it crowds no sign-in's out of a header.
+func (v *visit) savedPressCookie(value string, life time.Duration) *http.Cookie {
 	return &http.Cookie{
-		Name: v.heldName(), Value: value, Path: v.pageURL.EscapedPath(), MaxAge: int(life.Seconds()),
+		Name: v.savedPressName(), Value: value, Path: v.pageURL.EscapedPath(), MaxAge: int(life.Seconds()),
 		Secure: v.pageURL.Scheme == "https", HttpOnly: true, SameSite: http.SameSiteLaxMode,
 	}
 }
 
-// heldName and heldBox go by the link alone, so that a press is found even once its flow is gone.
-func (v *visit) heldName() string {
-	sum := sha256.Sum256([]byte(heldPurpose + " " + v.userSecret))
+// savedPressName and savedPressBox go by the link alone, so that a press is found even once its flow is gone.
+func (v *visit) savedPressName() string {
+	sum := sha256.Sum256([]byte(savedPressPurpose + " " + v.userSecret))
 	return fmt.Sprintf("tp-press-%x", sum[:4])
 }
 
-func (v *visit) heldBox() (*seal.Box, error) { return v.box(heldPurpose + " " + v.userSecret) }
+func (v *visit) savedPressBox() (*seal.Box, error) {
+	return v.box(savedPressPurpose + " " + v.userSecret)
+}
 
-func (v *visit) reflected() bool { return review.Reflects(v.terms, v.note, v.outcome, v.who, v.press) }
+func (v *visit) pressCounted() bool {
+	return review.AlreadyApplied(v.terms, v.note, v.outcome, v.who, v.press)
+}
 
 // explainTooLate tells of a press that came after the flow had ended. Without the note and
 // the visitor, the page cannot know whether the same person answered in time.
 func (v *visit) explainTooLate() {
 	if v.note == nil || v.visitor == nil {
-		v.problem, v.goodNews = "Pressing "+v.button()+" this time changed nothing. If you answered earlier, that answer may have counted.", true
+		v.problem, v.mildProblem = "Pressing "+v.button()+" this time changed nothing. If you answered earlier, that answer may have counted.", true
 		return
 	}
 	v.problem = v.didNotCount("the request was over before it came")
 }
 
-// explain says why what was posted had no effect, if so, and returns the status to answer with.
-func (v *visit) explain(refusal review.Refusal) (status int) {
+// explainPress says why what was posted had no effect, if so, and returns the status to answer with.
+func (v *visit) explainPress(refusal review.Refusal) (status int) {
 	role, _ := review.RoleOf(v.terms, v.note, v.who)
 	switch _, tooLong := wire.Reason(v.press.Reason); {
-	case v.reflected():
+	case v.pressCounted():
 		return http.StatusOK
 	case v.outcome != "":
 		v.explainTooLate()
@@ -173,9 +177,9 @@ func (v *visit) explain(refusal review.Refusal) (status int) {
 		status, v.problem = http.StatusBadRequest, v.didNotCount(tooLong.Error())+" Shorten it, and press "+v.button()+" again."
 	case refusal == review.EnoughVotes:
 		status, v.problem = http.StatusForbidden, v.didNotCount("enough people like you have approved, and the request waits for others")
-	case role == review.Decider:
+	case role == review.SoleApprover:
 		status, v.problem = http.StatusBadRequest, v.didNotCount("it was neither Approve nor Deny")
-	case role == review.Applicant:
+	case role == review.PotentialRequester:
 		status, v.problem = http.StatusForbidden, "Other people must approve this request. Give a reason, and ask them."
 	case v.press.Decision == review.Ask && role != review.Outsider:
 		status, v.problem = http.StatusForbidden, v.didNotCount("this has been asked for already")

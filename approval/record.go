@@ -15,9 +15,9 @@ import (
 // rememberedKind is the record's word for a discharge to a remembered client.
 const rememberedKind review.Kind = "remembered"
 
-// record logs a change that has been stored. An Action's detail stays out, as it may
+// logChange logs a change that has been stored. An Action's detail stays out, as it may
 // hold the secrets of a request's body.
-func (f *file) record(c *review.Change, reason, discharge string) {
+func (f *flowState) logChange(c *review.Change, reason, discharge string) {
 	if f.TP.Log == nil {
 		return
 	}
@@ -41,7 +41,7 @@ func (f *file) record(c *review.Change, reason, discharge string) {
 	}
 	if h, _ := token.Parse(discharge); len(h.Tokens) == 1 {
 		text["discharge"] = h.Tokens[0].Macaroon.Nonce.UUID().String()
-		text["valid_for"] = lasting(review.TimeLeft(c.Caveats, time.Now().Truncate(time.Second)))
+		text["valid_for"] = lifetimeInWords(review.TimeLeft(c.Caveats, time.Now().Truncate(time.Second)))
 	}
 	fields := logrus.Fields{}
 	for name, value := range text {
@@ -53,7 +53,7 @@ func (f *file) record(c *review.Change, reason, discharge string) {
 }
 
 // logFailure is for what a visitor or a client is not told.
-func (f *file) logFailure(level logrus.Level, err error) {
+func (f *flowState) logFailure(level logrus.Level, err error) {
 	if f.TP == nil || f.TP.Log == nil {
 		return
 	}

@@ -16,16 +16,16 @@ import (
 )
 
 const (
-	memoryVersion = 1
+	clientCookieVersion = 1
 	// maxCookie is the most that every cookie jar keeps (RFC 6265, section 6.1).
 	maxCookie = 4096
 	// timeSlack is the room for a time that prints longer than the one that was tried.
 	timeSlack = 64
 )
 
-// A memory is what a remembered client's cookie holds. Clients store it, so a change
+// A clientCookie is what a remembered client's cookie holds. Clients store it, so a change
 // needs a new version.
-type memory struct {
+type clientCookie struct {
 	Version int          `json:"version"`
 	Visitor review.Party `json:"visitor"`
 	From    time.Time    `json:"from"`
@@ -35,30 +35,30 @@ type memory struct {
 // canRemember is false outside Page.Handler, which sets the cookie, for a ticket that is
 // not routine, and for an Access that the cookie could not give back whole.
 func (v *visit) canRemember() bool {
-	if person, _ := v.visitor.Access.(*caveats.Person); person == nil || v.Remember <= 0 || !v.followed || !v.terms.Routine() {
+	if person, _ := v.visitor.Access.(*caveats.Person); person == nil || v.Remember <= 0 || !v.inHandler || !v.terms.CanBeRemembered() {
 		return false
 	}
-	cookie, err := v.cookie(v.who.Party, time.Now())
+	cookie, err := v.newClientCookie(v.who.Party, time.Now())
 	return err == nil && len(cookie.String())+timeSlack <= maxCookie
 }
 
-// setMemory gives the cookie to a client that is collecting an approval. Its time
+// setClientCookie gives the cookie to a client that is collecting an approval. Its time
 // counts from the approval, so collecting again does not prolong it.
-func (p *Page) setMemory(w http.ResponseWriter, n *review.Note) {
+func (p *Page) setClientCookie(w http.ResponseWriter, n *review.Note) {
 	if n.RememberScope != p.RememberScope || time.Since(n.RememberFrom) >= max(p.Remember, 0) { // or there is no such time
 		return
 	}
-	if cookie, err := p.cookie(n.Visitor, n.RememberFrom); err == nil {
+	if cookie, err := p.newClientCookie(n.Visitor, n.RememberFrom); err == nil {
 		http.SetCookie(w, cookie)
 	}
 }
 
-// remembered returns whom the request's cookie stands for, or nil.
-func (p *Page) remembered(r *http.Request) *Visitor {
-	for _, cookie := range r.CookiesNamed(p.cookieName()) {
-		var m memory
-		box, err := p.cookieBox()
-		if err != nil || box.Open(cookie.Value, &m) != nil || m.Version != memoryVersion {
+// rememberedVisitor returns whom the request's cookie stands for, or nil.
+func (p *Page) rememberedVisitor(r *http.Request) *Visitor {
+	for _, cookie := range r.CookiesNamed(p.clientCookieName()) {
+		var m clientCookie
+		box, err := p.clientCookieBox()
+		if err != nil || box.Open(cookie.Value, &m) != nil || m.Version != clientCookieVersion {
 			continue
 		}
 		// Shortening Remember also ends the cookies that are out.
@@ -69,28 +69,28 @@ func (p *Page) remembered(r *http.Request) *Visitor {
 	return nil
 }
 
-func (p *Page) cookie(who review.Party, from time.Time) (*http.Cookie, error) {
-	box, err := p.cookieBox()
+func (p *Page) newClientCookie(who review.Party, from time.Time) (*http.Cookie, error) {
+	box, err := p.clientCookieBox()
 	if err != nil {
 		return nil, err
 	}
 	until := from.Add(p.Remember)
-	value, err := box.Seal(memory{memoryVersion, who, from, until})
+	value, err := box.Seal(clientCookie{clientCookieVersion, who, from, until})
 	base, _ := route.Split(p.TP.Location, "")
 	home, badLocation := origin.Parse(p.TP.Location)
 	return &http.Cookie{
-		Name: p.cookieName(), Value: value, Path: route.Escape(base) + tp.InitPath, MaxAge: int((time.Until(until)-1)/time.Second) + 1,
+		Name: p.clientCookieName(), Value: value, Path: route.Escape(base) + tp.InitPath, MaxAge: int((time.Until(until)-1)/time.Second) + 1,
 		Secure: badLocation != nil || home.Scheme == "https", HttpOnly: true, SameSite: http.SameSiteLaxMode,
 	}, err
 }
 
-// cookieName differs by location, because a jar does not tell ports apart.
-func (p *Page) cookieName() string {
+// clientCookieName differs by location, because a jar does not tell ports apart.
+func (p *Page) clientCookieName() string {
 	sum := sha256.Sum256([]byte(strings.TrimRight(p.TP.Location, "/")))
 	return fmt.Sprintf("tp_client_%x", sum[:4])
 }
 
-func (p *Page) cookieBox() (*seal.Box, error) {
+func (p *Page) clientCookieBox() (*seal.Box, error) {
 	purpose := "tp approval client at " + strings.TrimRight(p.TP.Location, "/")
 	if p.RememberScope != "" {
 		purpose += "\x00" + p.RememberScope

@@ -32,8 +32,8 @@ type builtInView struct {
 	Icon     string
 	Who, Why string // whether or not there is a review
 
-	GoodNews   bool
-	PasskeyURL string
+	MildProblem bool
+	PasskeyURL  string
 }
 
 // render completes a view, and answers with it. After a press that has counted, a browser
@@ -48,7 +48,7 @@ func (v *visit) render(status int, view View) {
 	view.Title, view.Message = cmp.Or(view.Title, wording[view.State].title), cmp.Or(view.Message, wording[view.State].message)
 	view.Description = safetext.CleanLines(view.Description)
 	if view.State == Asking || view.Review != nil {
-		view.Purpose, view.Action = purposeOf(v.ticket.Caveats), revealed(v.terms.Action)
+		view.Purpose, view.Action = purposeOf(v.ticket.Caveats), printableAction(v.terms.Action)
 	}
 	if view.Problem = v.problem; view.Problem != "" {
 		view.Typed = v.press.Reason
@@ -71,19 +71,19 @@ func (v *visit) render(status int, view View) {
 
 // templateFor never gives a template a form or a ticket that it does not know of.
 func (v *visit) templateFor(view View) (page *template.Template, data any) {
-	knows := func(name string) bool { return v.Template.Lookup(name) != nil }
+	defines := func(name string) bool { return v.Template.Lookup(name) != nil }
 	inReview := view.State == Explaining || view.State == Waiting || view.State == Reviewing
-	exact := v.terms.Action != nil || v.terms.Requester != nil || v.terms.Presence != nil
-	if v.Template == nil || inReview && !knows("tp.review") || exact && !knows("tp.action") {
+	isActionTicket := v.terms.Action != nil || v.terms.Requester != nil || v.terms.Presence != nil
+	if v.Template == nil || inReview && !defines("tp.review") || isActionTicket && !defines("tp.action") {
 		return builtIn, v.forBuiltIn(view)
 	}
-	if view.Purpose != "" && knows("tp.review") {
+	if view.Purpose != "" && defines("tp.review") {
 		view.Description = without(view.Description, v.ticket.Caveats, func(c macaroon.Caveat) bool { _, is := c.(*caveats.Purpose); return is })
 	}
-	if showsProblem := knows("tp.action") || view.Review != nil && knows("tp.review"); !showsProblem {
+	if showsProblem := defines("tp.action") || view.Review != nil && defines("tp.review"); !showsProblem {
 		view.Message = strings.TrimSpace(view.Problem + " " + view.Message)
 	}
-	if view.Typed != "" && view.State != Explaining && !knows("tp.action") {
+	if view.Typed != "" && view.State != Explaining && !defines("tp.action") {
 		view.Message += " You typed: " + safetext.Quoted(safetext.Clean(view.Typed))
 	}
 	return v.Template, view
@@ -91,7 +91,7 @@ func (v *visit) templateFor(view View) (page *template.Template, data any) {
 
 // forBuiltIn says each thing once: it takes out of the description what has a place of its own.
 func (v *visit) forBuiltIn(view View) builtInView {
-	b := builtInView{view, wording[view.State].icon, view.Requester, view.Reason, v.goodNews, v.passkeyURL}
+	b := builtInView{view, wording[view.State].icon, view.Requester, view.Reason, v.mildProblem, v.passkeyURL}
 	asked := view.Review != nil && view.State != Explaining
 	if asked {
 		b.Who, b.Why = view.Review.Requester, view.Review.Reason

@@ -25,16 +25,16 @@ func (v *visit) show(status int) error {
 	role, why := review.RoleOf(v.terms, v.note, v.who)
 	lapsed := v.outcome == flow.Refused && v.note.Asked() && v.note.DeniedBy == nil
 	switch {
-	case role == review.Decider && v.posted() && v.reflected():
-		v.finish(status, View{State: stateOf(v.outcome)})
-	case v.outcome != "" && !v.note.Asked() && (v.terms.NeedsReview() || role == review.Decider):
+	case role == review.SoleApprover && v.posted() && v.pressCounted():
+		v.showOrReturn(status, View{State: stateOf(v.outcome)})
+	case v.outcome != "" && !v.note.Asked() && (v.terms.NeedsReview() || role == review.SoleApprover):
 		v.showDecided()
 	case role == review.Outsider:
-		v.turnAway(why)
-	case role == review.Decider || role == review.Applicant:
+		v.showNotAllowed(why)
+	case role == review.SoleApprover || role == review.PotentialRequester:
 		return v.showQuestion(status)
 	case lapsed && role == review.Requester:
-		v.finish(http.StatusNotFound, View{State: Expired, Title: lapsedTitle, Message: "It was not approved in time. If you still need it, ask again from your application."})
+		v.showOrReturn(http.StatusNotFound, View{State: Expired, Title: lapsedTitle, Message: "It was not approved in time. If you still need it, ask again from your application."})
 	case lapsed:
 		v.render(http.StatusNotFound, View{State: Expired, Title: lapsedTitle, Message: "It was not approved in time, so nothing was granted. There is nothing for you to do."})
 	case role == review.Requester:
@@ -47,12 +47,12 @@ func (v *visit) show(status int) error {
 
 // showQuestion is for the person whom the client has sent here.
 func (v *visit) showQuestion(status int) (err error) {
-	view := View{State: Asking, Code: Code(v.TP.Store.UserSecretToURL(v.userSecret)), Proof: v.proofAhead()}
+	view := View{State: Asking, Code: Code(v.TP.Store.UserSecretToURL(v.userSecret)), Proof: v.presenceHint()}
 	if view.Description, err = v.Describe(v.r, v.visitor); err != nil {
 		return err
 	}
 	if v.terms.NeedsReview() {
-		view.State, view.Review = Explaining, &ReviewView{Missing: v.terms.Missing(nil), Needs: needs(v.terms), Reason: v.reason()}
+		view.State, view.Review = Explaining, &ReviewView{Missing: v.terms.Missing(nil), Needs: describeReviews(v.terms), Reason: v.reason()}
 		if v.press.Decision == review.Ask {
 			view.Review.Reason = v.press.Reason
 		}
@@ -69,7 +69,7 @@ func (v *visit) showQuestion(status int) (err error) {
 func (v *visit) showToRequester(status int) {
 	view := v.reviewView(Waiting)
 	if v.outcome != "" {
-		v.finish(status, view)
+		v.showOrReturn(status, view)
 		return
 	}
 	view.Review.Link = v.note.Link
@@ -92,7 +92,7 @@ func (v *visit) showToReviewer(status int) {
 	if view.Review.Voted = v.note.HasVoted(v.who.Party); view.Review.Voted && v.outcome == "" {
 		view.Title, view.Message = "You have approved", "The request is still waiting for others. You can close this page."
 	} else if v.outcome == "" {
-		view.Proof = v.proofAhead()
+		view.Proof = v.presenceHint()
 	}
 	v.render(status, view)
 }
@@ -107,9 +107,9 @@ func (v *visit) reviewView(whilePending State) View {
 
 func reviewViewOf(t review.Terms, n *review.Note) *ReviewView {
 	view := &ReviewView{
-		Requester: n.Visitor.Label(), Reason: n.Reason, Validity: validity(n), Needs: needs(t), DenialReason: n.DenialReason,
+		Requester: n.Visitor.Label(), Reason: n.Reason, Validity: validity(n), Needs: describeReviews(t), DenialReason: n.DenialReason,
 		ApprovedBy: n.Approvers(review.Party.Label), Missing: t.Missing(n.Votes),
-		Deadline: n.Deadline.UTC(), TimeLeft: inWords(roughly(time.Until(n.Deadline))),
+		Deadline: n.Deadline.UTC(), TimeLeft: inWords(roundToMinutes(time.Until(n.Deadline))),
 	}
 	if n.DeniedBy != nil {
 		view.DeniedBy = n.DeniedBy.Label()
@@ -121,9 +121,9 @@ func reviewViewOf(t review.Terms, n *review.Note) *ReviewView {
 // sign in for it. A browser comes here after its own decision, and is shown that.
 func (v *visit) showPlainDecision() {
 	v.identifyIfSignedIn()
-	v.recall()
+	v.explainSavedPress()
 	isOwn := func(d review.Decision) bool {
-		return v.visitor != nil && review.Reflects(v.terms, v.note, v.outcome, v.who, review.Press{Decision: d})
+		return v.visitor != nil && review.AlreadyApplied(v.terms, v.note, v.outcome, v.who, review.Press{Decision: d})
 	}
 	if !v.fromBrowser() || !isOwn(review.Approve) && !isOwn(review.Deny) {
 		v.showDecided()
@@ -144,8 +144,8 @@ func (v *visit) showDecided() {
 	v.render(v.decidedStatus, view)
 }
 
-// finish sends the browser back to the client if it can, and has nothing to tell first.
-func (v *visit) finish(status int, view View) {
+// showOrReturn sends the browser back to the client if it can, and has nothing to tell first.
+func (v *visit) showOrReturn(status int, view View) {
 	if view.ReturnTo, _ = v.TP.ReturnTo(v.r); view.ReturnTo != "" && v.problem == "" {
 		http.Redirect(v.w, v.r, view.ReturnTo, http.StatusSeeOther)
 		return
@@ -153,7 +153,7 @@ func (v *visit) finish(status int, view View) {
 	v.render(status, view)
 }
 
-func (v *visit) turnAway(cause error) {
+func (v *visit) showNotAllowed(cause error) {
 	view := View{State: NotAllowed}
 	switch {
 	case errors.Is(cause, review.ErrNoAddress):
@@ -163,7 +163,7 @@ func (v *visit) turnAway(cause error) {
 		view.Title, view.Message = "Nothing to review yet", "Nobody has asked for approval yet. Open this link again once they have."
 	case errors.Is(cause, review.ErrOwnRequest):
 		view.Message = "It was asked for under your address, so other people must answer it."
-	case errors.Is(cause, review.ErrHopeless), errors.Is(cause, errTooLarge):
+	case errors.Is(cause, review.ErrNeverApprovable), errors.Is(cause, errTooLarge):
 		view.Message = strings.ToUpper(cause.Error()[:1]) + cause.Error()[1:] + "."
 	}
 	v.logFailure(logrus.WarnLevel, cause)

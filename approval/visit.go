@@ -19,23 +19,23 @@ const maxFormBody = 64 << 10
 
 // A visit is one request to the page.
 type visit struct {
-	file
+	flowState
 	w             http.ResponseWriter
 	decidedStatus int  // for a request that comes too late
-	followed      bool // inside Page.Handler
+	inHandler     bool // inside Page.Handler
 	pageURL       *url.URL
 
 	press   review.Press // posted now, or held since an earlier visit
 	account string       // the accountTag of whoever was shown the posted form, if it says
 	problem string       // why it has had no effect, if so
 
-	goodNews   bool   // the problem is no failure, and is not shown in red
-	passkeyURL string // another way to prove oneself, once the first has failed
+	mildProblem bool   // the problem is no failure, and is not shown in red
+	passkeyURL  string // another way to prove oneself, once the first has failed
 }
 
 func (v *visit) serve(p *Page, r *http.Request) {
 	var err error
-	if v.file, err = p.open(r); !v.receive() {
+	if v.flowState, err = p.newFlowState(r); !v.readPress() {
 		return
 	}
 	for _, stage := range []func() error{v.check, v.load, v.dispatch} {
@@ -48,8 +48,8 @@ func (v *visit) serve(p *Page, r *http.Request) {
 	}
 }
 
-// receive reads any press. It returns false if it has answered.
-func (v *visit) receive() bool {
+// readPress reads any press. It returns false if it has answered.
+func (v *visit) readPress() bool {
 	policy.Protect(v.w.Header())
 	if v.r.Method == http.MethodGet || v.r.Method == http.MethodHead {
 		return true
@@ -95,14 +95,14 @@ func (v *visit) dispatch() error {
 		v.serveSignedOut()
 		return nil
 	}
-	v.actAs(visitor)
+	v.setVisitor(visitor)
 	v.who.Present, v.remember = v.isPresent(), v.canRemember()
 	check := v.checkTicket // which an init handler of one's own has not
 	if v.note.Asked() || v.outcome != "" {
 		check = v.checkConfirmers
 	}
 	if err := check(); err != nil {
-		v.turnAway(fmt.Errorf("%w: %w", review.ErrHopeless, err))
+		v.showNotAllowed(fmt.Errorf("%w: %w", review.ErrNeverApprovable, err))
 		return nil
 	}
 
@@ -112,22 +112,22 @@ func (v *visit) dispatch() error {
 	}
 	v.account = v.accountTag()
 
-	err = v.act(v.press)
+	err = v.applyPress(v.press)
 	refusal, refused := errors.AsType[review.Refusal](err)
 	switch {
 	case errors.Is(err, errTooLarge):
-		v.turnAway(err)
+		v.showNotAllowed(err)
 		return nil
 	case err != nil && !refused:
 		return err
 	case refusal == review.NoProof:
-		v.sendAway(v.confirmers()[0].ConfirmURL(v.pageURL.String()), forProof)
+		v.redirectSavingPress(v.confirmers()[0].ConfirmURL(v.pageURL.String()), forProof)
 		return nil
 	case v.posted():
-		v.release()
-		return v.show(v.explain(refusal))
+		v.clearSavedPress()
+		return v.show(v.explainPress(refusal))
 	default:
-		v.recall()
+		v.explainSavedPress()
 		return v.show(http.StatusOK)
 	}
 }
@@ -135,20 +135,20 @@ func (v *visit) dispatch() error {
 func (v *visit) serveSignedOut() {
 	switch {
 	case v.LoginURL == nil && v.posted():
-		v.hold(forSignIn)
+		v.savePress(forSignIn)
 		v.problem = v.didNotCount("you are not signed in")
 		fallthrough
 	case v.LoginURL == nil:
 		v.render(http.StatusForbidden, View{State: SignedOut})
 	default:
-		v.sendAway(v.LoginURL(v.pageURL.String()), forSignIn)
+		v.redirectSavingPress(v.LoginURL(v.pageURL.String()), forSignIn)
 	}
 }
 
 // identifyIfSignedIn is for pages that are shown to anybody.
 func (v *visit) identifyIfSignedIn() {
 	if visitor, err := v.Identify(v.r); err == nil && visitor != nil {
-		v.actAs(visitor)
+		v.setVisitor(visitor)
 	}
 }
 

@@ -31,10 +31,10 @@ func validity(n *review.Note) string {
 	if n.Grant == nil {
 		return n.Validity
 	}
-	return lasting(n.Grant.Lasts())
+	return lifetimeInWords(n.Grant.Duration())
 }
 
-func lasting(d time.Duration) string {
+func lifetimeInWords(d time.Duration) string {
 	if d >= review.Forever {
 		return "an unlimited time"
 	}
@@ -55,8 +55,8 @@ func inWords(d time.Duration) string {
 	return cmp.Or(strings.Join(parts, " "), "0 seconds")
 }
 
-// roughly keeps a countdown from changing at each refresh.
-func roughly(d time.Duration) time.Duration {
+// roundToMinutes keeps a countdown from changing at each refresh.
+func roundToMinutes(d time.Duration) time.Duration {
 	if d > time.Minute {
 		return d.Round(time.Minute)
 	}

@@ -37,9 +37,9 @@ func (p *PerKey) Take(key []byte, perMinute int) (wait time.Duration) {
 		limiter = rate.NewLimiter(rate.Limit(perMinute)/60, perMinute)
 		p.limiters.Add(sum, limiter)
 	}
-	turn := limiter.ReserveN(now, 1)
-	if wait = turn.DelayFrom(now); wait > 0 {
-		turn.CancelAt(now)
+	reservation := limiter.ReserveN(now, 1)
+	if wait = reservation.DelayFrom(now); wait > 0 {
+		reservation.CancelAt(now)
 	}
 	return wait
 }

@@ -8,18 +8,18 @@ import (
 	"github.com/hashicorp/golang-lru/v2/simplelru"
 )
 
-// repeatTime is beyond all of a client's repeats of one request.
-const repeatTime = 10 * time.Minute
+// resultLifetime is beyond all of a client's repeats of one request.
+const resultLifetime = 10 * time.Minute
 
 // Once does a thing once for each key, while that key is recent. It is ready as its
 // zero value, and safe for concurrent use.
 type Once[T any] struct {
-	mu    sync.Mutex
-	turns *simplelru.LRU[[sha256.Size]byte, *turn[T]]
+	mu      sync.Mutex
+	entries *simplelru.LRU[[sha256.Size]byte, *entry[T]]
 }
 
-type turn[T any] struct {
-	taken  chan struct{} // a lock
+type entry[T any] struct {
+	lock   chan struct{} // a lock
 	result *T
 	done   time.Time
 }
@@ -31,26 +31,26 @@ func (o *Once[T]) Do(key []byte, do func() *T) (earlier *T) {
 		do()
 		return nil
 	}
-	t := o.turnOf(sha256.Sum256(key))
-	t.taken <- struct{}{}
-	defer func() { <-t.taken }()
-	if t.result != nil && time.Since(t.done) < repeatTime {
+	t := o.entryFor(sha256.Sum256(key))
+	t.lock <- struct{}{}
+	defer func() { <-t.lock }()
+	if t.result != nil && time.Since(t.done) < resultLifetime {
 		return t.result
 	}
 	t.result, t.done = do(), time.Now()
 	return nil
 }
 
-func (o *Once[T]) turnOf(sum [sha256.Size]byte) *turn[T] {
+func (o *Once[T]) entryFor(sum [sha256.Size]byte) *entry[T] {
 	o.mu.Lock()
 	defer o.mu.Unlock()
-	if o.turns == nil {
-		o.turns, _ = simplelru.NewLRU[[sha256.Size]byte, *turn[T]](maxKeys, nil) // fails only for a size below 1
+	if o.entries == nil {
+		o.entries, _ = simplelru.NewLRU[[sha256.Size]byte, *entry[T]](maxKeys, nil) // fails only for a size below 1
 	}
-	t, ok := o.turns.Get(sum)
+	t, ok := o.entries.Get(sum)
 	if !ok {
-		t = &turn[T]{taken: make(chan struct{}, 1)}
-		o.turns.Add(sum, t)
+		t = &entry[T]{lock: make(chan struct{}, 1)}
+		o.entries.Add(sum, t)
 	}
 	return t
 }

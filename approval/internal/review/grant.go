@@ -11,8 +11,8 @@ import (
 	"github.com/macfly-go/tp/internal/token"
 )
 
-// clockAllowance starts a discharge early, for a first party whose clock is behind.
-const clockAllowance = time.Minute
+// clockSkew starts a discharge early, for a first party whose clock is behind.
+const clockSkew = time.Minute
 
 // A Grant is the most that a review's discharge allows, as fixed when it was asked for.
 type Grant struct {
@@ -26,7 +26,7 @@ func newGrant(all []macaroon.Caveat, now time.Time) (*Grant, error) {
 	if err := token.CheckForDischarge(all); err != nil {
 		return nil, err
 	}
-	begins, ends := span(all)
+	begins, ends := windowOverlap(all)
 	g := &Grant{NotBefore: begins}
 	if ends <= max(now.Unix(), begins) {
 		return nil, errors.New("the windows that Page.Caveats gave leave a discharge no time")
@@ -39,40 +39,40 @@ func newGrant(all []macaroon.Caveat, now time.Time) (*Grant, error) {
 	return g, err
 }
 
-// Lasts returns how long the discharge lasts at most.
-func (g *Grant) Lasts() time.Duration {
+// Duration returns how long the discharge lasts at most.
+func (g *Grant) Duration() time.Duration {
 	if g.Seconds == 0 {
 		return Forever
 	}
 	return time.Duration(g.Seconds) * time.Second
 }
 
-// narrowedBy returns the caveats of a discharge that is made now. An attestation among
+// dischargeCaveats returns the caveats of a discharge that is made now. An attestation among
 // the later ones would add to what was shown, and so is left out.
-func (g *Grant) narrowedBy(later []macaroon.Caveat, now time.Time) ([]macaroon.Caveat, error) {
+func (g *Grant) dischargeCaveats(later []macaroon.Caveat, now time.Time) ([]macaroon.Caveat, error) {
 	all, err := token.DecodeCaveats(g.Caveats)
 	if err != nil {
 		return nil, err
 	}
 	if g.Seconds != 0 || g.NotBefore > now.Unix() {
-		window := Window(now, g.Lasts())
+		window := Window(now, g.Duration())
 		window.NotBefore = max(window.NotBefore, g.NotBefore)
 		all = append(all, window)
 	}
 	return append(all, slices.DeleteFunc(slices.Clone(later), macaroon.IsAttestation)...), nil
 }
 
-// capped returns the caveats with the ticket's MaxValidity, from now.
-func (t Terms) capped(all []macaroon.Caveat, now time.Time) []macaroon.Caveat {
+// withMaxValidity returns the caveats with the ticket's MaxValidity, from now.
+func (t Terms) withMaxValidity(all []macaroon.Caveat, now time.Time) []macaroon.Caveat {
 	if t.MaxValidity < Forever {
 		return append(slices.Clone(all), Window(now, t.MaxValidity))
 	}
 	return slices.Clone(all)
 }
 
-// vouch adds the attestation, which a gate cannot do without.
-func (t Terms) vouch(all []macaroon.Caveat, o *Offer, asker Party, approvedBy []string) []macaroon.Caveat {
-	if !o.Attest && t.Action == nil {
+// withVouched adds the attestation, which a gate cannot do without.
+func (t Terms) withVouched(all []macaroon.Caveat, app *AppInput, asker Party, approvedBy []string) []macaroon.Caveat {
+	if !app.Attest && t.Action == nil {
 		return all
 	}
 	return append(all, &caveats.Vouched{ID: asker.ID, Email: asker.Person.Email, ApprovedBy: approvedBy})
@@ -80,17 +80,17 @@ func (t Terms) vouch(all []macaroon.Caveat, o *Offer, asker Party, approvedBy []
 
 // Window returns the validity of a discharge that is made now, and lasts so long.
 func Window(now time.Time, d time.Duration) *macaroon.ValidityWindow {
-	return &macaroon.ValidityWindow{NotBefore: now.Add(-clockAllowance).Unix(), NotAfter: now.Add(d).Unix()}
+	return &macaroon.ValidityWindow{NotBefore: now.Add(-clockSkew).Unix(), NotAfter: now.Add(d).Unix()}
 }
 
 // TimeLeft returns the time until the first of the caveats' windows ends, or Forever.
 func TimeLeft(all []macaroon.Caveat, now time.Time) time.Duration {
-	_, ends := span(all)
+	_, ends := windowOverlap(all)
 	return min(time.Unix(ends, 0).Sub(now), Forever)
 }
 
-// span returns where the caveats' top-level windows overlap, in Unix time.
-func span(all []macaroon.Caveat) (begins, ends int64) {
+// windowOverlap returns where the caveats' top-level windows overlap, in Unix time.
+func windowOverlap(all []macaroon.Caveat) (begins, ends int64) {
 	ends = token.Never.Unix()
 	for _, caveat := range all {
 		if window, ok := caveat.(*macaroon.ValidityWindow); ok {

@@ -134,13 +134,13 @@ func TestReviewsAgainstAModel(t *testing.T) {
 			now = now.Add(time.Duration(r.Int64N(int64(20 * time.Second))))
 			name, present, down := names[r.IntN(len(names))], r.IntN(3) > 0, r.IntN(10) == 0
 			a := accounts[name]
-			who := review.Who{Party: review.Party{ID: a.ID, Person: a.Person}, Access: &a.Person, Present: present}
+			who := review.Actor{Party: review.Party{ID: a.ID, Person: a.Person}, Access: &a.Person, Present: present}
 			press := review.Press{Decision: review.Decision(buttons[r.IntN(len(buttons))]), Reason: "REASON"}
 			given, ends, allowed := anyCaveats(r, now)
 
 			c, err := review.Step(terms, note, who, press, now)
-			if errors.Is(err, review.ErrNeedsOffer) && !down {
-				press.Offer = &review.Offer{Caveats: given, Attest: true, ReviewTime: reviewTime}
+			if errors.Is(err, review.ErrNeedsAppInput) && !down {
+				press.AppInput = &review.AppInput{Caveats: given, Attest: true, ReviewTime: reviewTime}
 				c = Must(review.Step(terms, note, who, press, now))
 			}
 			if approved := m.press(name, press.Decision, present, down, now); approved != (c != nil && c.Kind == review.Approved) {
@@ -153,7 +153,7 @@ func TestReviewsAgainstAModel(t *testing.T) {
 			NoError(t, json.Unmarshal(Must(json.Marshal(c.Note)), note)) // as a store would give it back
 			switch c.Kind {
 			case review.Asked:
-				shown, shownActions = note.Grant.Lasts(), allowed
+				shown, shownActions = note.Grant.Duration(), allowed
 				if want := min(ends.Sub(now), limit); (shown - want).Abs() > time.Second {
 					t.Fatalf("reviewers are shown %v, and Caveats gave %v", shown, want)
 				}

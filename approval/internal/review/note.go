@@ -33,7 +33,7 @@ type Note struct {
 	NotifyingUntil time.Time `json:"notifying_until,omitzero"`
 	// Marks has a random text for each change, by which a writer whose answer was
 	// lost knows its own.
-	Marks []string `json:"marks,omitzero"`
+	WriteIDs []string `json:"marks,omitzero"`
 
 	// Version 2 adds these, and the note that has only the client's Reason.
 	Grant        *Grant `json:"grant,omitzero"`
@@ -43,9 +43,9 @@ type Note struct {
 // LatestVersion is the highest that this release reads.
 const LatestVersion = 2
 
-// LeastVersion returns the version to store the note under. A replica that reads only
+// MinVersion returns the version to store the note under. A replica that reads only
 // version 1 must refuse what it would misread, and can go on with the rest.
-func (n *Note) LeastVersion() int {
+func (n *Note) MinVersion() int {
 	if n.Grant != nil || n.DenialReason != "" || !n.Asked() && n.Reason != "" {
 		return 2
 	}

@@ -7,13 +7,13 @@ import (
 	"github.com/superfly/macaroon"
 )
 
-// Who is a visitor, or the ticket's Requester at init.
-type Who struct {
+// Actor is a visitor, or the ticket's Requester at init.
+type Actor struct {
 	Party
 	Access macaroon.Access
 
-	Present  bool // they have the proof that a Presence asks for
-	ByTicket bool // this is the ticket's Requester, and no visitor
+	Present    bool // they have the proof that a Presence asks for
+	FromTicket bool // this is the ticket's Requester, and no visitor
 }
 
 // A Role is the part that somebody has in a flow, as it now stands.
@@ -21,35 +21,35 @@ type Role int
 
 // The roles.
 const (
-	Outsider  Role = iota
-	Decider        // approves or denies alone, as the ticket has no review
-	Applicant      // may become the requester, as nobody has asked yet
+	Outsider           Role = iota
+	SoleApprover            // approves or denies alone, as the ticket has no review
+	PotentialRequester      // may become the requester, as nobody has asked yet
 	Requester
 	Reviewer
 )
 
 // Why somebody is an outsider.
 var (
-	ErrTooEarly   = errors.New("the visitor is a reviewer, and nobody has asked yet")
-	ErrOwnRequest = errors.New("the visitor has the requester's address")
-	ErrNoAddress  = errors.New("the visitor has no verified address, and so cannot be told apart from the requester")
-	ErrHopeless   = errors.New("it could never be approved")
+	ErrTooEarly        = errors.New("the visitor is a reviewer, and nobody has asked yet")
+	ErrOwnRequest      = errors.New("the visitor has the requester's address")
+	ErrNoAddress       = errors.New("the visitor has no verified address, and so cannot be told apart from the requester")
+	ErrNeverApprovable = errors.New("it could never be approved")
 )
 
 // RoleOf also says why, for an outsider.
-func RoleOf(t Terms, n *Note, who Who) (Role, error) {
+func RoleOf(t Terms, n *Note, who Actor) (Role, error) {
 	switch {
 	case !t.NeedsReview():
-		return roleIf(Decider, t.Clear(who.Access))
+		return roleIf(SoleApprover, t.CheckAccess(who.Access))
 	case who.ID == "":
 		return Outsider, errors.New("a visitor with no ID can take no part in a review")
 	case !n.Asked():
 		err := t.mayAsk(who)
-		if err != nil && !who.ByTicket && len(t.reviewsOpenTo(who.Access)) > 0 {
+		if err != nil && !who.FromTicket && len(t.reviewsOpenTo(who.Access)) > 0 {
 			err = fmt.Errorf("%w (%s)", ErrTooEarly, err.Error())
 		}
-		return roleIf(Applicant, err)
-	case who.ID == n.Visitor.ID, who.is(n.Visitor) && t.AsksItself():
+		return roleIf(PotentialRequester, err)
+	case who.ID == n.Visitor.ID, who.is(n.Visitor) && t.RequesterAsks():
 		return Requester, nil
 	case who.is(n.Visitor):
 		return Outsider, ErrOwnRequest
@@ -69,15 +69,15 @@ func roleIf(role Role, err error) (Role, error) {
 	return role, nil
 }
 
-func (t Terms) mayAsk(who Who) error {
-	if t.AsksItself() && !who.ByTicket {
+func (t Terms) mayAsk(who Actor) error {
+	if t.RequesterAsks() && !who.FromTicket {
 		return errors.New("only the ticket's Requester can ask, which takes Page.Handler")
 	}
-	if err := t.Clear(who.Access); err != nil {
+	if err := t.CheckAccess(who.Access); err != nil {
 		return err
 	}
 	if err := t.checkReviews(who.Party); err != nil {
-		return fmt.Errorf("%w: %w", ErrHopeless, err)
+		return fmt.Errorf("%w: %w", ErrNeverApprovable, err)
 	}
 	return nil
 }

@@ -34,12 +34,12 @@ const (
 // A Press is what somebody posted. The zero Press is a look at the page.
 type Press struct {
 	Decision Decision
-	Reason   string // as typed
-	Offer    *Offer // once Step has asked for it
+	Reason   string    // as typed
+	AppInput *AppInput // once Step has asked for it
 }
 
-// An Offer is what the application says when somebody asks, or gives the last approval.
-type Offer struct {
+// An AppInput is what the application says when somebody asks, or gives the last approval.
+type AppInput struct {
 	Caveats []macaroon.Caveat // for the requester or, with no review, the visitor
 	Attest  bool
 
@@ -48,19 +48,19 @@ type Offer struct {
 	ReviewTime time.Duration
 }
 
-// ErrNeedsOffer means that the press will count, and is to be stepped again with an Offer.
-var ErrNeedsOffer = errors.New("the step needs an offer")
+// ErrNeedsAppInput means that the press will count, and is to be stepped again with an Offer.
+var ErrNeedsAppInput = errors.New("the step needs an offer")
 
 // A Refusal is why a press changes nothing. Any other error of Step is a failure.
 type Refusal string
 
 // The refusals.
 const (
-	NotTheirs   Refusal = "that is not for this visitor to do"
-	NoReason    Refusal = "there is no reason"
-	LongReason  Refusal = "the reason is too long"
-	NoProof     Refusal = "the visitor has not proved that they are there"
-	EnoughVotes Refusal = "the reviews that list this visitor have enough approvals"
+	NotPermitted Refusal = "that is not for this visitor to do"
+	NoReason     Refusal = "there is no reason"
+	LongReason   Refusal = "the reason is too long"
+	NoProof      Refusal = "the visitor has not proved that they are there"
+	EnoughVotes  Refusal = "the reviews that list this visitor have enough approvals"
 )
 
 func (r Refusal) Error() string { return string(r) }
@@ -95,42 +95,42 @@ type Change struct {
 
 // Step returns what a press changes in a flow that is pending. With neither a change nor
 // an error, there is nothing to do: it was a look, or has been done already.
-func Step(t Terms, n *Note, who Who, press Press, now time.Time) (*Change, error) {
+func Step(t Terms, n *Note, who Actor, press Press, now time.Time) (*Change, error) {
 	role, _ := RoleOf(t, n, who)
 	reason, tooLong := wire.Reason(press.Reason)
-	decides := role == Decider || role == Reviewer
+	decides := role == SoleApprover || role == Reviewer
 	switch d := press.Decision; {
 	case role == Outsider:
-		return nil, NotTheirs
+		return nil, NotPermitted
 	case n.Asked() && !now.Before(n.Deadline): // in a store that has kept the flow longer
 		return &Change{Kind: Lapsed, Note: *n, Message: "the request lapsed before it was approved"}, nil
-	case d == "", Reflects(t, n, "", who, press):
+	case d == "", AlreadyApplied(t, n, "", who, press):
 		return nil, nil
 	case d == Withdraw && role == Requester:
 		return &Change{Kind: Withdrawn, Note: *n}, nil
-	case (d != Ask || role != Applicant) && (d != Approve && d != Deny || !decides):
-		return nil, NotTheirs
+	case (d != Ask || role != PotentialRequester) && (d != Approve && d != Deny || !decides):
+		return nil, NotPermitted
 	case d != Approve && tooLong != nil:
 		return nil, LongReason
 	case d == Deny:
 		return deny(t, n, who, reason), nil
-	case d == Ask && !who.ByTicket && !strings.ContainsFunc(reason, isLegible):
+	case d == Ask && !who.FromTicket && !strings.ContainsFunc(reason, isLegible):
 		return nil, NoReason
-	case t.Presence != nil && !who.Present && !who.ByTicket:
+	case t.Presence != nil && !who.Present && !who.FromTicket:
 		return nil, NoProof
 	case role == Reviewer:
-		return vote(t, n, who, press.Offer, now)
-	case press.Offer == nil:
-		return nil, ErrNeedsOffer
-	case role == Decider:
-		return consent(t, who, press.Offer, now), nil
+		return vote(t, n, who, press.AppInput, now)
+	case press.AppInput == nil:
+		return nil, ErrNeedsAppInput
+	case role == SoleApprover:
+		return approveAlone(t, who, press.AppInput, now), nil
 	default:
-		return ask(t, who, reason, press.Offer, now)
+		return ask(t, who, reason, press.AppInput, now)
 	}
 }
 
-// Reflects reports whether the flow shows what was pressed, by this post or an earlier one.
-func Reflects(t Terms, n *Note, outcome flow.Outcome, who Who, press Press) bool {
+// AlreadyApplied reports whether the flow shows what was pressed, by this post or an earlier one.
+func AlreadyApplied(t Terms, n *Note, outcome flow.Outcome, who Actor, press Press) bool {
 	if n == nil {
 		return false
 	}
@@ -150,56 +150,56 @@ func Reflects(t Terms, n *Note, outcome flow.Outcome, who Who, press Press) bool
 	}
 }
 
-func ask(t Terms, who Who, reason string, o *Offer, now time.Time) (*Change, error) {
+func ask(t Terms, who Actor, reason string, app *AppInput, now time.Time) (*Change, error) {
 	// The ticket's conditions are not judged again, so the review ends with its window.
-	c := &Change{Kind: Asked, Note: o.Note, Lifetime: max(min(TimeLeft(t.Conditions, now), o.ReviewTime), time.Millisecond)}
+	c := &Change{Kind: Asked, Note: app.Note, Lifetime: max(min(TimeLeft(t.Conditions, now), app.ReviewTime), time.Millisecond)}
 	c.Note.Visitor, c.Note.Reason, c.Note.Deadline = who.Party, reason, now.Add(c.Lifetime)
 	var err error
-	if c.Note.Grant, err = newGrant(t.capped(o.Caveats, now), now); err != nil {
+	if c.Note.Grant, err = newGrant(t.withMaxValidity(app.Caveats, now), now); err != nil {
 		return nil, err
 	}
 	return c, nil
 }
 
-func vote(t Terms, n *Note, who Who, o *Offer, now time.Time) (*Change, error) {
+func vote(t Terms, n *Note, who Actor, app *AppInput, now time.Time) (*Change, error) {
 	c := &Change{Kind: Voted, Note: *n}
 	c.Note.Votes = append(slices.Clone(n.Votes), Vote{who.withoutGroups(), t.reviewsOpenTo(who.Access)})
 	switch {
-	case len(n.Votes) >= MaxVotes && slices.Equal(t.lacking(c.Note.Votes), t.lacking(n.Votes)):
+	case len(n.Votes) >= MaxVotes && slices.Equal(t.missingPerReview(c.Note.Votes), t.missingPerReview(n.Votes)):
 		return nil, EnoughVotes
 	case t.Missing(c.Note.Votes) > 0:
 		return c, nil
-	case o == nil:
-		return nil, ErrNeedsOffer
+	case app == nil:
+		return nil, ErrNeedsAppInput
 	}
-	all := t.capped(o.Caveats, now)
+	all := t.withMaxValidity(app.Caveats, now)
 	if n.Grant != nil { // which a review that began under version 1 lacks
 		var err error
-		if all, err = n.Grant.narrowedBy(all, now); err != nil {
+		if all, err = n.Grant.dischargeCaveats(all, now); err != nil {
 			return nil, err
 		}
 	}
-	c.Kind, c.Caveats = Approved, t.vouch(all, o, n.Visitor, c.Note.Approvers(Party.Identifier))
+	c.Kind, c.Caveats = Approved, t.withVouched(all, app, n.Visitor, c.Note.Approvers(Party.Identifier))
 	return c, nil
 }
 
-func consent(t Terms, who Who, o *Offer, now time.Time) *Change {
+func approveAlone(t Terms, who Actor, app *AppInput, now time.Time) *Change {
 	asker, approvedBy := who.Party, []string(nil)
 	if t.Requester != nil {
 		asker, approvedBy = PartyOf(t.Requester), []string{who.ID}
 	}
-	return &Change{Kind: Approved, Note: Note{Visitor: who.withoutGroups()}, Caveats: t.vouch(t.capped(o.Caveats, now), o, asker, approvedBy)}
+	return &Change{Kind: Approved, Note: Note{Visitor: who.withoutGroups()}, Caveats: t.withVouched(t.withMaxValidity(app.Caveats, now), app, asker, approvedBy)}
 }
 
-func deny(t Terms, n *Note, who Who, reason string) *Change {
-	me := who.withoutGroups()
-	c := &Change{Kind: Denied, Note: Note{Visitor: me}, Message: "the request was denied", Denial: reason}
+func deny(t Terms, n *Note, who Actor, reason string) *Change {
+	denier := who.withoutGroups()
+	c := &Change{Kind: Denied, Note: Note{Visitor: denier}, Message: "the request was denied", Denial: reason}
 	if t.NeedsReview() {
 		c.Note = *n
-		c.Note.DeniedBy, c.Note.DenialReason = &me, reason
+		c.Note.DeniedBy, c.Note.DenialReason = &denier, reason
 	}
 	if t.NeedsReview() || t.Requester != nil { // otherwise the visitor is the one who asked
-		c.Message += " by " + me.Label()
+		c.Message += " by " + denier.Label()
 	}
 	if reason != "" {
 		c.Message += ": " + safetext.Quoted(reason)

@@ -76,14 +76,16 @@ func DurationOf(seconds auth.MaxValidity) time.Duration {
 // NeedsReview reports whether other people decide, rather than one visitor.
 func (t Terms) NeedsReview() bool { return len(t.Reviews) > 0 }
 
-// AsksItself reports whether the ticket's Requester asks for a review, and no visitor.
-func (t Terms) AsksItself() bool { return t.NeedsReview() && t.Requester != nil }
+// RequesterAsks reports whether the ticket's Requester asks for a review, and no visitor.
+func (t Terms) RequesterAsks() bool { return t.NeedsReview() && t.Requester != nil }
 
-// Routine reports whether an earlier approval by the same person may serve for this one.
-func (t Terms) Routine() bool { return !t.NeedsReview() && t.Action == nil && t.Presence == nil }
+// CanBeRemembered reports whether an earlier approval by the same person may serve for this one.
+func (t Terms) CanBeRemembered() bool {
+	return !t.NeedsReview() && t.Action == nil && t.Presence == nil
+}
 
-// Clear returns nil only if the discharge may be for somebody with this access.
-func (t Terms) Clear(access macaroon.Access) error {
+// CheckAccess returns nil only if the discharge may be for somebody with this access.
+func (t Terms) CheckAccess(access macaroon.Access) error {
 	if err := token.Allow(t.Conditions, access); err != nil {
 		return fmt.Errorf("the ticket's caveats rule them out: %w", err)
 	}
@@ -95,7 +97,7 @@ func (t Terms) Check(now time.Time) error {
 	if err := token.Walk(t.Conditions, checkPlace); err != nil {
 		return err
 	}
-	begins, ends := span(t.Conditions)
+	begins, ends := windowOverlap(t.Conditions)
 	switch {
 	case now.After(time.Unix(ends, 0)):
 		return errors.New("the time to approve it ended at " + time.Unix(ends, 0).UTC().Format(time.RFC3339))
@@ -180,8 +182,8 @@ func (t Terms) reviewsOpenTo(access macaroon.Access) (indexes []int) {
 	return indexes
 }
 
-// lacking returns how many approvals each review still needs.
-func (t Terms) lacking(votes []Vote) []int {
+// missingPerReview returns how many approvals each review still needs.
+func (t Terms) missingPerReview(votes []Vote) []int {
 	counts := make([]int, len(t.Reviews))
 	for i, review := range t.Reviews {
 		counts[i] = max(review.Approvals, 1)
@@ -195,4 +197,4 @@ func (t Terms) lacking(votes []Vote) []int {
 }
 
 // Missing returns the fewest approvals that could meet all the reviews.
-func (t Terms) Missing(votes []Vote) int { return slices.Max(t.lacking(votes)) }
+func (t Terms) Missing(votes []Vote) int { return slices.Max(t.missingPerReview(votes)) }

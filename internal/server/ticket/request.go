@@ -10,7 +10,7 @@ import (
 type Request struct {
 	context.Context
 	Ticket
-	Seam Seam
+	Server Server
 
 	Reason     string // of an init request
 	UserSecret string // on a flow's user page

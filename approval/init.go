@@ -19,55 +19,55 @@ import (
 
 const defaultAsksPerMinute = 10
 
-// A desk answers the init requests of [Page.Handler].
-type desk struct {
+// A initHandler answers the init requests of [Page.Handler].
+type initHandler struct {
 	*Page
 	tickets, requesters limit.PerKey
-	asks                limit.Once[wire.Answer]
+	startedReviews      limit.Once[wire.Answer]
 }
 
-func (d *desk) ServeHTTP(w http.ResponseWriter, r *http.Request) {
-	f, _ := d.open(r) // the middleware has opened its ticket
+func (d *initHandler) ServeHTTP(w http.ResponseWriter, r *http.Request) {
+	f, _ := d.newFlowState(r) // the middleware has opened its ticket
 	switch err := f.checkTicket(); {
 	case err != nil:
 		d.TP.RespondError(w, r, http.StatusForbidden, "this request can never be approved: "+err.Error())
-	case f.terms.AsksItself():
+	case f.terms.RequesterAsks():
 		d.ask(w, &f)
-	case d.serveRemembered(w, f), !d.mayStart(w, &f):
+	case d.serveRemembered(w, f), !d.withinRateLimits(w, &f):
 	default:
 		var note []byte
 		if reason := f.reason(); reason != "" {
 			note, _ = d.sealNote(review.Note{Reason: reason}) // the keys have just opened a ticket
 		}
-		f.ticket.Seam.Start(w, r, note, ticket.ForVisit(d.TP.Store))
+		f.ticket.Server.Start(w, r, note, ticket.ForVisit(d.TP.Store))
 	}
 }
 
 // serveRemembered reports whether it has answered.
-func (d *desk) serveRemembered(w http.ResponseWriter, f file) bool {
-	visitor := d.remembered(f.r)
-	if visitor == nil || !f.terms.Routine() {
+func (d *initHandler) serveRemembered(w http.ResponseWriter, f flowState) bool {
+	visitor := d.rememberedVisitor(f.r)
+	if visitor == nil || !f.terms.CanBeRemembered() {
 		return false
 	}
-	f.actAs(visitor)
-	c, err := f.step(review.Press{Decision: review.Approve})
+	f.setVisitor(visitor)
+	c, err := f.nextChange(review.Press{Decision: review.Approve})
 	if c == nil {
-		if !errors.Is(err, review.NotTheirs) {
+		if !errors.Is(err, review.NotPermitted) {
 			d.logError(logrus.WarnLevel, "approval: a remembered client must ask again", err)
 		}
 		return false
 	}
-	if discharge := f.ticket.Seam.Discharge(w, f.r, c.Caveats); discharge != "" {
+	if discharge := f.ticket.Server.Discharge(w, f.r, c.Caveats); discharge != "" {
 		c.Kind = rememberedKind
-		f.record(c, f.reason(), discharge)
+		f.logChange(c, f.reason(), discharge)
 	}
 	return true
 }
 
 // ask starts the review that the ticket's Requester asks for.
-func (d *desk) ask(w http.ResponseWriter, f *file) {
-	f.actAs(visitorOf(review.PartyOf(f.terms.Requester)))
-	f.who.ByTicket = true
+func (d *initHandler) ask(w http.ResponseWriter, f *flowState) {
+	f.setVisitor(visitorOf(review.PartyOf(f.terms.Requester)))
+	f.who.FromTicket = true
 	if _, err := review.RoleOf(f.terms, nil, f.who); err != nil {
 		d.TP.RespondError(w, f.r, http.StatusForbidden, "this requester cannot ask: "+err.Error())
 		return
@@ -76,11 +76,11 @@ func (d *desk) ask(w http.ResponseWriter, f *file) {
 	if sent := f.r.Header.Get(wire.HeaderIdempotencyKey); sent != "" {
 		key = append([]byte(sent+"\n"), f.ticket.Sealed...)
 	}
-	earlier := d.asks.Do(key, func() (started *wire.Answer) {
-		if d.mayStart(w, f) {
-			f.ticket.Seam.Start(w, f.r, nil, func(_ *ticket.Request, userSecret, pollURL string) (wire.Answer, error) {
+	earlier := d.startedReviews.Do(key, func() (started *wire.Answer) {
+		if d.withinRateLimits(w, f) {
+			f.ticket.Server.Start(w, f.r, nil, func(_ *ticket.Request, userSecret, pollURL string) (wire.Answer, error) {
 				f.setSecret(userSecret)
-				if err := f.act(review.Press{Decision: review.Ask, Reason: f.reason()}); errors.Is(err, errTooLarge) {
+				if err := f.applyPress(review.Press{Decision: review.Ask, Reason: f.reason()}); errors.Is(err, errTooLarge) {
 					return wire.Answer{}, &tp.Error{StatusCode: http.StatusRequestEntityTooLarge, Msg: err.Error()}
 				} else if err != nil || !f.note.Asked() {
 					return wire.Answer{}, fmt.Errorf("nobody was asked: %w", cmp.Or(err, tp.ErrAlreadyDecided))
@@ -96,10 +96,10 @@ func (d *desk) ask(w http.ResponseWriter, f *file) {
 	}
 }
 
-// mayStart takes a turn of the ticket's and of its requester's, or else answers 429.
-func (d *desk) mayStart(w http.ResponseWriter, f *file) bool {
-	take := func(turns *limit.PerKey, key []byte, perMinute int, who string) bool {
-		wait := turns.Take(key, perMinute)
+// withinRateLimits takes a turn of the ticket's and of its requester's, or else answers 429.
+func (d *initHandler) withinRateLimits(w http.ResponseWriter, f *flowState) bool {
+	take := func(limiter *limit.PerKey, key []byte, perMinute int, who string) bool {
+		wait := limiter.Take(key, perMinute)
 		if wait > 0 {
 			w.Header().Set(wire.HeaderRetryAfter, fmt.Sprint(math.Ceil(wait.Seconds())))
 			d.TP.RespondError(w, f.r, http.StatusTooManyRequests, who+" has started too many requests; try again later")
@@ -107,7 +107,7 @@ func (d *desk) mayStart(w http.ResponseWriter, f *file) bool {
 		return wait == 0
 	}
 	perRequester := d.MaxFlowsPerMinute
-	if perRequester <= 0 && f.terms.AsksItself() {
+	if perRequester <= 0 && f.terms.RequesterAsks() {
 		perRequester = defaultAsksPerMinute
 	}
 	return take(&d.tickets, f.ticket.Sealed, d.MaxFlowsPerMinute, "this token") &&
@@ -115,7 +115,7 @@ func (d *desk) mayStart(w http.ResponseWriter, f *file) bool {
 }
 
 // checkTicket says why nobody could ever approve the ticket on this page, if that is so.
-func (f *file) checkTicket() error {
+func (f *flowState) checkTicket() error {
 	if err := f.terms.Check(time.Now()); err != nil {
 		return err
 	}

@@ -12,8 +12,8 @@ import (
 	"github.com/macfly-go/tp/internal/wire"
 )
 
-// The Seam is all that package approval asks of a TP beyond its API. Each [Request] has it.
-type Seam interface {
+// The Server is all that package approval asks of a TP beyond its API. Each [Request] has it.
+type Server interface {
 	// Change is SwapNote. It returns the discharge that it made, even if the write failed.
 	Change(ctx context.Context, userSecret string, c Change) (discharge string, err error)
 
@@ -56,9 +56,9 @@ type Change struct {
 	Overwrite bool
 }
 
-// A Follower is the seam's other direction: a user page that TP.Handler tells what
+// A ClientObserver is the seam's other direction: a user page that TP.Handler tells what
 // clients do with its flows.
-type Follower interface {
+type ClientObserver interface {
 	// Collecting is called before a poll is answered with a discharge.
 	Collecting(w http.ResponseWriter, note []byte)
 
