@@ -19,7 +19,7 @@ func (c claims) text(name string) (text string) {
 	return text
 }
 
-// scalar returns a string, or spells out a boolean or a number. All else is "".
+// scalar returns a string, or the JSON text of a boolean or a number. All else is "".
 func scalar(value json.RawMessage) (text string) {
 	if len(value) == 0 || strings.ContainsAny(string(value[:1]), `"[{n`) {
 		_ = json.Unmarshal(value, &text) // all but a string leave it empty
@@ -30,8 +30,8 @@ func scalar(value json.RawMessage) (text string) {
 
 func (c claims) isTrue(name string) bool { return strings.EqualFold(scalar(c[name]), "true") }
 
-// holds reports whether a claim is one of the values, or is a list with one of them.
-func (c claims) holds(name string, values ...string) bool {
+// contains reports whether a claim is one of the values, or is a list with one of them.
+func (c claims) contains(name string, values ...string) bool {
 	var list []json.RawMessage
 	if json.Unmarshal(c[name], &list) != nil {
 		list = []json.RawMessage{c[name]}

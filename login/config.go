@@ -16,7 +16,7 @@ func fieldError(field string, err error) error {
 	return fmt.Errorf("login: Config.%s: %w", field, err)
 }
 
-// check finds what is wrong with all but Keys, and returns RedirectURL.
+// check validates every field but Keys, and returns the parsed RedirectURL.
 func (c Config) check() (*url.URL, error) {
 	if _, err := parseSetting(c.Issuer); err != nil {
 		return nil, fieldError("Issuer", err)

@@ -14,9 +14,14 @@ import (
 
 	"github.com/coreos/go-oidc/v3/oidc"
 	"golang.org/x/oauth2"
+
+	"github.com/macfly-go/tp/internal/safetext"
 )
 
-const probeTimeout = 3 * time.Second
+const (
+	probeTimeout = 3 * time.Second
+	maxDetail    = 300 // bytes of a provider's error that are shown
+)
 
 // authStyles lists the ways to send the secret. Metadata says what the provider
 // can do, but a client may be registered for just one of them.
@@ -33,10 +38,10 @@ func (i *issuer) authStyles() []oauth2.AuthStyle {
 	}
 }
 
-// redeem trades a code for tokens, and returns the error of each try. Unlike
+// exchange trades a code for tokens, and returns the error of each try. Unlike
 // x/oauth2, it tries another style only if the client was refused, and keeps the
 // first error: a second try may fail just because the first spent the code.
-func (i *issuer) redeem(ctx context.Context, code, verifier string) (token *oauth2.Token, errs []error) {
+func (i *issuer) exchange(ctx context.Context, code, verifier string) (token *oauth2.Token, errs []error) {
 	for _, style := range i.authStyles() {
 		config := i.oauth
 		config.Endpoint.AuthStyle = style
@@ -57,17 +62,17 @@ func refusesClient(err error) bool {
 	return ok && (answer.ErrorCode == "invalid_client" || answer.Response.StatusCode == http.StatusUnauthorized)
 }
 
-// checkSecret fails only if the provider says outright, to every style, that the
-// client is wrong. Keycloak's word for that is unauthorized_client, with a 401.
+// checkSecret fails only if the provider clearly refuses the client, in every auth style.
+// Keycloak does that with unauthorized_client and a 401.
 func (i *issuer) checkSecret(ctx context.Context) error {
 	ctx, cancel := context.WithTimeout(ctx, probeTimeout)
 	defer cancel()
-	_, errs := i.redeem(ctx, rand.Text(), oauth2.GenerateVerifier())
-	inDoubt := func(err error) bool {
+	_, errs := i.exchange(ctx, rand.Text(), oauth2.GenerateVerifier())
+	inconclusive := func(err error) bool {
 		answer, ok := errors.AsType[*oauth2.RetrieveError](err)
 		return !ok || !refusesClient(err) || answer.ErrorCode != "invalid_client" && answer.ErrorCode != "unauthorized_client"
 	}
-	if len(errs) == 0 || slices.ContainsFunc(errs, inDoubt) {
+	if len(errs) == 0 || slices.ContainsFunc(errs, inconclusive) {
 		return nil
 	}
 	// The cause is not wrapped: it holds the request, and so the secret.
@@ -76,7 +81,7 @@ func (i *issuer) checkSecret(ctx context.Context) error {
 
 // signIn trades the code of attempt a for what the provider says of the person.
 func (i *issuer) signIn(ctx context.Context, a attempt, code string, r rules) (identity, *problem) {
-	token, errs := i.redeem(ctx, code, a.Verifier)
+	token, errs := i.exchange(ctx, code, a.Verifier)
 	if token == nil {
 		cause := i.redact(errs[0], code, a.Verifier)
 		if refusesClient(errs[0]) {
@@ -90,12 +95,12 @@ func (i *issuer) signIn(ctx context.Context, a attempt, code string, r rules) (i
 	if err != nil {
 		return identity{}, badIDToken.because(redact(err))
 	}
-	if a.confirms() {
-		if failure := a.confirmedBy(idToken); failure != nil {
+	if a.isConfirmation() {
+		if failure := a.checkFresh(idToken); failure != nil {
 			return identity{}, failure
 		}
 	}
-	if err := r.admit(idToken); err != nil {
+	if err := r.checkRequired(idToken); err != nil {
 		return identity{}, wrongAccount.because(err)
 	}
 	var userInfo claims
@@ -105,7 +110,7 @@ func (i *issuer) signIn(ctx context.Context, a attempt, code string, r rules) (i
 		}
 	}
 	who, failure := r.identity(idToken, userInfo)
-	who.signedIn, _ = idToken.time("auth_time")
+	who.authTime, _ = idToken.time("auth_time")
 	return who, failure
 }
 
@@ -149,8 +154,8 @@ func (i *issuer) userInfo(ctx context.Context, token *oauth2.Token, subject stri
 	return c, nil
 }
 
-// redact makes err one short line without the secrets, or the client's in any
-// form that it was sent in: a provider may quote the request in its answer.
+// redact makes err one short line. A provider may quote the request in its answer, so it
+// removes the given secrets, and the client secret in each form that was sent.
 func (i *issuer) redact(err error, secrets ...string) error {
 	text := err.Error()
 	if answer, ok := errors.AsType[*oauth2.RetrieveError](err); ok {
@@ -158,7 +163,8 @@ func (i *issuer) redact(err error, secrets ...string) error {
 	}
 	escaped := url.QueryEscape(i.oauth.ClientSecret)
 	basic := base64.RawStdEncoding.EncodeToString([]byte(url.QueryEscape(i.oauth.ClientID) + ":" + escaped))
-	return &redactedError{brief(text, append(secrets, basic, escaped, i.oauth.ClientSecret)...), err}
+	text = safetext.Redact(text, append(secrets, basic, escaped, i.oauth.ClientSecret)...)
+	return &redactedError{safetext.Shorten(text, maxDetail), err}
 }
 
 type redactedError struct {

@@ -2,104 +2,99 @@ package login
 
 import (
 	"errors"
-	"fmt"
 	"net/http"
 	"net/url"
-	"path"
+	"strings"
+	"time"
 
-	"github.com/macfly-go/tp/internal/origin"
+	"github.com/macfly-go/tp/internal/web/signin"
 )
 
-// A sign-in is three requests to RedirectURL: start, finish and arrive. Each
-// leads on to the next or ends on a page, and none leads back without a click.
+// A sign-in is three requests to RedirectURL: start, callback and checkSession. Each
+// redirects to the next or shows a problem, so a sign-in cannot loop. These query
+// parameters choose the step. All but paramChoose hold the page to return to.
 const (
-	paramNext   = "next"   // start, for this page
+	paramNext   = "next"   // start
 	paramChoose = "choose" // with next: let the person choose an account
-	paramFresh  = "fresh"  // start a confirmation, for this page
-	paramDone   = "done"   // arrive, and go on to this page
-	paramOpen   = "open"   // go on to this page, in a browser
+	paramFresh  = "fresh"  // startConfirmation
+	paramDone   = "done"   // checkSession
+	paramOpen   = "open"   // openInBrowser
 )
 
-// withPage takes a step for the page that a parameter names, if that is ours.
+// withPage calls step with the page that a parameter names, without its origin.
 func (p *Provider) withPage(w http.ResponseWriter, r *http.Request, param string, step func(http.ResponseWriter, *http.Request, string)) {
-	page, err := p.ownPage(r.URL.Query().Get(param))
-	if err != nil {
+	u, err := signin.ReturnPage(p.self, r.URL.Query().Get(param))
+	switch {
+	case err != nil:
 		p.show(w, r, badLink.because(err), "")
-		return
+	case u.Fragment != "":
+		step(w, r, u.RequestURI()+"#"+u.EscapedFragment())
+	default:
+		step(w, r, u.RequestURI())
 	}
-	step(w, r, page)
 }
 
-// start sends the browser to the provider. Whoever is signed in stays so until
+// start sends the browser to the provider. Whoever is signed in stays signed in until
 // another sign-in succeeds.
 func (p *Provider) start(w http.ResponseWriter, r *http.Request, page string) {
-	_, signedIn := p.cookies.signedIn(r)
+	_, signedIn := p.signedIn(r)
 	switch site := r.Header.Get("Sec-Fetch-Site"); {
-	case fromOffice(r):
-		redirect(w, p.link(url.Values{paramOpen: {p.absolute(page)}}))
+	case isLinkChecker(r):
+		redirect(w, p.link(paramOpen, p.absolute(page)))
 	case signedIn && (site == "cross-site" || site == "same-site"):
-		p.show(w, r, offerSwitch, page) // a provider may ignore the prompt, and so change the account unasked
+		p.show(w, r, offerSwitch, page) // a provider may ignore the prompt, and change the account without asking
 	default:
-		p.send(w, r, newAttempt(page), signedIn || r.URL.Query().Has(paramChoose))
+		p.redirectToIssuer(w, r, newAttempt(signInVersion, page, ""), signedIn || r.URL.Query().Has(paramChoose))
 	}
 }
 
-// startConfirmation is start for whoever is signed in. If nobody is, there is no
-// account to confirm, and it starts a plain sign-in.
+// startConfirmation has whoever is signed in do so again. If nobody is, it starts a plain sign-in.
 func (p *Provider) startConfirmation(w http.ResponseWriter, r *http.Request, page string) {
-	if who, signedIn := p.cookies.signedIn(r); signedIn {
-		p.send(w, r, newConfirmation(page, who.subject), false)
+	if who, signedIn := p.signedIn(r); signedIn {
+		p.redirectToIssuer(w, r, newAttempt(confirmationVersion, page, who.subject), false)
 	} else {
 		p.start(w, r, page)
 	}
 }
 
-func (p *Provider) send(w http.ResponseWriter, r *http.Request, a attempt, choose bool) {
-	if failure := p.cookies.begin(w, r, a); failure != nil {
-		p.show(w, r, failure, "")
-		return
+func (p *Provider) redirectToIssuer(w http.ResponseWriter, r *http.Request, a attempt, choose bool) {
+	switch err := p.cookies.Begin(w, r, a); {
+	case errors.Is(err, signin.ErrTooLarge):
+		p.show(w, r, linkTooLong, "")
+	case err != nil:
+		p.show(w, r, cookieFailed.because(err), "")
+	default:
+		redirect(w, p.issuer.authURL(a, choose))
 	}
-	redirect(w, p.issuer.authURL(a, choose))
 }
 
-// finish takes the provider's answer. Until its state matches a cookie of this
-// browser, anybody may have written it, so none of it is used or shown.
-func (p *Provider) finish(w http.ResponseWriter, r *http.Request, answer url.Values) {
-	a, ok := p.cookies.take(w, r, answer.Get("state"))
+// callback handles the provider's answer. Anybody may have written it, so none of it is
+// used or shown until its state matches one of this browser's attempts.
+func (p *Provider) callback(w http.ResponseWriter, r *http.Request, answer url.Values) {
+	a, ok := p.cookies.Find(r, answer.Get("state"))
 	if !ok {
 		failure := noAttempt
-		if _, signedIn := p.cookies.signedIn(r); signedIn {
+		if _, signedIn := p.signedIn(r); signedIn {
 			failure = staleAttempt
 		}
 		p.show(w, r, failure, "")
 		return
 	}
-	who, failure := p.accept(r, a, answer)
+	p.cookies.End(w, r, a)
+	who, failure := p.checkAnswer(r, a, answer)
 	if failure == nil {
-		failure = p.remember(w, a, who)
+		failure = p.setCookies(w, a, who)
 	}
 	if failure != nil {
-		p.show(w, r, failure.in(a), a.Page)
+		p.show(w, r, failure.forAttempt(a), a.Page)
 		return
 	}
-	redirect(w, p.link(url.Values{paramDone: {p.absolute(a.Page)}}))
+	redirect(w, p.link(paramDone, p.absolute(a.Page)))
 }
 
-// remember sets the session and, after a confirmation, its proof. A confirmation
-// renews the session too, so that the page goes by what the provider says now.
-func (p *Provider) remember(w http.ResponseWriter, a attempt, who identity) *problem {
-	if failure := p.cookies.signIn(w, who); failure != nil || !a.confirms() {
-		return failure
-	}
-	if err := p.cookies.proofs.Set(w, p.absolute(a.Page), who.subject, who.signedIn); err != nil {
-		return failed.because(err)
-	}
-	return nil
-}
-
-func (p *Provider) accept(r *http.Request, a attempt, answer url.Values) (identity, *problem) {
+func (p *Provider) checkAnswer(r *http.Request, a attempt, answer url.Values) (identity, *problem) {
 	switch {
-	case a.expired():
+	case time.Since(a.StartTime()) >= attemptLifetime:
 		return identity{}, tooSlow
 	case answer.Has("iss") && answer.Get("iss") != p.issuer.url: // RFC 9207
 		return identity{}, noTokens.because(errors.New("the answer came from another issuer"))
@@ -111,36 +106,38 @@ func (p *Provider) accept(r *http.Request, a attempt, answer url.Values) (identi
 	return p.issuer.signIn(r.Context(), a, answer.Get("code"), p.rules)
 }
 
-// arrive sees that the browser kept the session. If it did not, the page would
-// start another sign-in, which the provider would grant at once, and so on.
-func (p *Provider) arrive(w http.ResponseWriter, r *http.Request, page string) {
-	if _, signedIn := p.cookies.signedIn(r); !signedIn {
+// checkSession makes sure that the browser kept the session's cookie. Without it the page
+// would start another sign-in, which the provider would grant at once, and so on for ever.
+func (p *Provider) checkSession(w http.ResponseWriter, r *http.Request, page string) {
+	if _, signedIn := p.signedIn(r); !signedIn {
 		p.show(w, r, sessionDropped, page)
 	} else {
 		redirect(w, p.absolute(page))
 	}
 }
 
-// ownPage returns what follows the origin in pageURL, if a sign-in may end there.
-func (p *Provider) ownPage(pageURL string) (string, error) {
-	u, err := p.self.Parse(pageURL)
-	switch {
-	case pageURL == "":
-		return "", errors.New("it names no page to go back to")
-	case err != nil || u.User != nil || !origin.Same(u, p.self):
-		return "", fmt.Errorf("its page is not on %s, the origin of the redirect URL", origin.Of(p.self))
-	case path.Clean("/"+u.Path) == path.Clean("/"+p.self.Path):
-		return "", errors.New("its page is the sign-in itself")
-	case u.Fragment != "":
-		return u.RequestURI() + "#" + u.EscapedFragment(), nil
+// isLinkChecker reports whether r is from Microsoft Office, which follows a link's redirects
+// itself and opens a browser only at the last URL. A sign-in that it began would leave the
+// attempt's cookie in Office, so start sends it to openInBrowser instead.
+func isLinkChecker(r *http.Request) bool {
+	return r.Header.Get("Sec-Fetch-Mode") == "" && strings.Contains(strings.ToLower(r.UserAgent()), "office")
+}
+
+// openInBrowser ends a link checker's redirects, and sends a browser on to the page.
+func (p *Provider) openInBrowser(w http.ResponseWriter, r *http.Request, page string) {
+	if isLinkChecker(r) {
+		p.show(w, r, needsBrowser, "")
+	} else {
+		redirect(w, p.absolute(page))
 	}
-	return u.RequestURI(), nil
 }
 
 // absolute puts our origin before a page, so that one like "//host" stays on it.
 func (p *Provider) absolute(page string) string { return p.self.Scheme + "://" + p.self.Host + page }
 
-func (p *Provider) link(query url.Values) string { return p.self.String() + "?" + query.Encode() }
+func (p *Provider) link(param, pageURL string) string {
+	return p.self.String() + "?" + param + "=" + url.QueryEscape(pageURL)
+}
 
 func redirect(w http.ResponseWriter, to string) {
 	w.Header().Set("Location", to)

@@ -5,7 +5,6 @@ import (
 	"errors"
 	"fmt"
 	"net/http"
-	"net/url"
 	"time"
 
 	"github.com/macfly-go/tp/approval"
@@ -23,19 +22,19 @@ const (
 // account, and comes back to pageURL with a proof for that page's flow. The provider
 // is sent max_age=0, and must answer with an auth_time that shows a new sign-in.
 func (p *Provider) ConfirmURL(pageURL string) string {
-	return p.link(url.Values{paramFresh: {pageURL}})
+	return p.link(paramFresh, pageURL)
 }
 
 // Confirmed reports whether r has the proof that v came through ConfirmURL for
 // pageURL's flow in the last five minutes.
 func (p *Provider) Confirmed(r *http.Request, v *approval.Visitor, pageURL string) bool {
-	subject, ok := p.cookies.proofs.Holder(r, pageURL)
+	subject, ok := p.cookies.Proofs.Holder(r, pageURL)
 	return ok && v != nil && subject == v.ID
 }
 
-// confirmedBy finds why the ID token does not prove that a's account has signed in
-// since a began. The browser could have edited the request, so only the token counts.
-func (a attempt) confirmedBy(idToken claims) *problem {
+// checkFresh checks that the ID token proves a sign-in by a's account since a began.
+// The browser could have removed max_age from the request, so only the token counts.
+func (a attempt) checkFresh(idToken claims) *problem {
 	if idToken.text("sub") != a.Subject {
 		return anotherAccount
 	}
@@ -44,10 +43,9 @@ func (a attempt) confirmedBy(idToken claims) *problem {
 	if !hasAuthTime || !hasIssued {
 		return noAuthTime.because(errors.New("the ID token lacks auth_time or iat, as a number"))
 	}
-	// From one claim to the other is the sign-in's age on the provider's own clock, so
-	// the allowance for skew lets no earlier one pass. Our clock must roughly agree,
-	// since some providers backdate iat.
-	limit := min(time.Since(time.UnixMilli(a.Started)), proof.Lifetime)
+	// iat minus auth_time is the sign-in's age by the provider's own clock, which needs no
+	// allowance for skew. Some providers backdate iat, so our clock must roughly agree too.
+	limit := min(time.Since(a.StartTime()), proof.Lifetime)
 	age := time.Since(signedIn)
 	if issued.Sub(signedIn) > limit+rounding || age > limit+maxClockSkew || age < -maxClockSkew {
 		return notFresh.because(fmt.Errorf("its auth_time is %s, and this server's clock says %s",

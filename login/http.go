@@ -14,9 +14,9 @@ const (
 	maxRedirects   = 5
 )
 
-// confine returns a copy of base that bounds an answer's time and size, and that
+// restrictClient returns a copy of base that bounds an answer's time and size, and that
 // carries no secret through a redirect to another origin.
-func confine(base *http.Client) *http.Client {
+func restrictClient(base *http.Client) *http.Client {
 	client := *cmp.Or(base, &http.Client{})
 	client.Timeout = cmp.Or(client.Timeout, requestTimeout)
 	client.Transport = boundedTransport{client.Transport}

@@ -26,7 +26,7 @@ type issuer struct {
 	metadata metadata
 }
 
-// metadata is what go-oidc does not tell of the discovery document.
+// metadata has the fields of the discovery document that go-oidc does not expose.
 type metadata struct {
 	KeysURL     string   `json:"jwks_uri"`
 	AuthMethods []string `json:"token_endpoint_auth_methods_supported"`
@@ -36,7 +36,7 @@ type metadata struct {
 }
 
 func discover(ctx context.Context, c Config) (*issuer, error) {
-	i := &issuer{url: c.Issuer, client: confine(c.HTTP)}
+	i := &issuer{url: c.Issuer, client: restrictClient(c.HTTP)}
 	i.oauth = oauth2.Config{ClientID: c.ClientID, ClientSecret: c.ClientSecret, RedirectURL: c.RedirectURL}
 	for _, scope := range append([]string{oidc.ScopeOpenID, "email", "profile"}, c.Scopes...) {
 		if !slices.Contains(i.oauth.Scopes, scope) {
@@ -93,19 +93,19 @@ func (i *issuer) checkEndpoints() error {
 // not carry on silently with the account that it has.
 func (i *issuer) authURL(a attempt, choose bool) string {
 	options := []oauth2.AuthCodeOption{oauth2.S256ChallengeOption(a.Verifier), oidc.Nonce(a.nonce())}
-	if a.confirms() {
+	if a.isConfirmation() {
 		options = append(options, oauth2.SetAuthURLParam("max_age", "0"))
 	}
 	switch {
 	case choose:
 		options = append(options, oauth2.SetAuthURLParam("prompt", i.choosePrompt()))
-	case a.confirms() && i.url != googleIssuer: // which says the same to Authentik, where a max_age of 0 is none
+	case a.isConfirmation() && i.url != googleIssuer: // Authentik ignores a max_age of 0
 		options = append(options, oauth2.SetAuthURLParam("prompt", "login"))
 	}
-	return i.oauth.AuthCodeURL(a.state(), options...)
+	return i.oauth.AuthCodeURL(a.ID(), options...)
 }
 
-// choosePrompt picks one value, since none serves everywhere and Entra ID
+// choosePrompt picks one value, since none works everywhere and Entra ID
 // refuses a list. Google has no "login", Okta and Keycloak no "select_account".
 func (i *issuer) choosePrompt() string {
 	if i.url == googleIssuer || i.metadata.EntraCloud != "" || slices.Contains(i.metadata.Prompts, "select_account") {

@@ -12,9 +12,10 @@ import (
 	"github.com/macfly-go/tp/approval"
 	"github.com/macfly-go/tp/caveats"
 	"github.com/macfly-go/tp/internal/web"
+	"github.com/macfly-go/tp/internal/web/signin"
 )
 
-// A Config says where people sign in, and what is believed of them. The first
+// A Config says where people sign in, and which of their claims count. The first
 // five fields are required. Its URLs must be https, except on loopback.
 //
 // A change to any field but ClientSecret, Keys, Scopes, Lifetime and HTTP ends every
@@ -49,11 +50,11 @@ type Config struct {
 	// AnyClaims are like Claims, but each may have any one of its values.
 	AnyClaims map[string][]string
 
-	// TrustEmail believes an address that comes with no email_verified. One that
+	// TrustEmail accepts an address that comes with no email_verified. One that
 	// the provider calls unverified still does not count.
 	TrustEmail bool
 
-	// TrustUnverifiedEmail believes every address, even one that the provider calls
+	// TrustUnverifiedEmail accepts every address, even one that the provider calls
 	// unverified. Whoever can set an account's address there can then pass for anyone.
 	TrustUnverifiedEmail bool
 
@@ -62,7 +63,7 @@ type Config struct {
 	// in with no address. It goes with neither TrustEmail nor TrustUnverifiedEmail.
 	VerifiedClaim string
 
-	// NoUserInfo goes by the ID token alone. Otherwise UserInfo is asked when that
+	// NoUserInfo uses only the ID token. Otherwise UserInfo is asked when that
 	// lacks a verified address or the groups, and a sign-in fails if that call does.
 	NoUserInfo bool
 
@@ -81,7 +82,7 @@ type Provider struct {
 	self    *url.URL // RedirectURL
 	issuer  *issuer
 	rules   rules
-	cookies *cookies
+	cookies *signin.Cookies[session, attempt]
 }
 
 var _ approval.Confirmer = (*Provider)(nil)
@@ -89,17 +90,17 @@ var _ approval.Confirmer = (*Provider)(nil)
 // New checks c and fetches the provider's metadata. ctx bounds only this call.
 // An error names the field at fault, as in "Config.Issuer", and holds no secret.
 //
-// New also offers the provider a made-up code, to learn whether it refuses the
-// client's secret. A provider that looks at the code first gives no sign, and
-// then the page that a sign-in ends on names the secret.
+// New also sends the provider a made-up code, to learn whether it refuses the
+// client secret. Some providers check the code first. With those, a wrong secret
+// is reported on the page of the first sign-in.
 func New(ctx context.Context, c Config) (*Provider, error) {
 	self, err := c.check()
 	if err != nil {
 		return nil, err
 	}
 	p := &Provider{self: self, rules: newRules(c)}
-	if p.cookies, err = newCookies(c, p.rules, self.Scheme == "https"); err != nil {
-		return nil, err
+	if p.cookies, err = newCookies(c, p.rules, self); err != nil {
+		return nil, fieldError("Keys", err)
 	}
 	if p.issuer, err = discover(ctx, c); err != nil {
 		return nil, err
@@ -115,7 +116,7 @@ func New(ctx context.Context, c Config) (*Provider, error) {
 // their verified address, or else starts with "unverified account", and then their
 // Note says why.
 func (p *Provider) Identify(r *http.Request) (*approval.Visitor, error) {
-	who, ok := p.cookies.signedIn(r)
+	who, ok := p.signedIn(r)
 	if !ok {
 		return nil, nil
 	}
@@ -131,11 +132,11 @@ func (p *Provider) Identify(r *http.Request) (*approval.Visitor, error) {
 // who is signed in already gets to choose another account. A pageURL that is not
 // on RedirectURL's origin leads to an error page.
 func (p *Provider) LoginURL(pageURL string) string {
-	return p.link(url.Values{paramNext: {pageURL}})
+	return p.link(paramNext, pageURL)
 }
 
-// ServeHTTP starts a sign-in, and ends it. It answers at RedirectURL's path, or
-// at what is left of that by a proxy that strips a prefix.
+// ServeHTTP starts a sign-in, and ends it. It answers at RedirectURL's path, even
+// if a proxy has stripped a prefix from it.
 func (p *Provider) ServeHTTP(w http.ResponseWriter, r *http.Request) {
 	web.Policy{NoForms: true}.Protect(w.Header())
 	query := r.URL.Query()
@@ -146,13 +147,13 @@ func (p *Provider) ServeHTTP(w http.ResponseWriter, r *http.Request) {
 		w.Header().Set("Allow", http.MethodGet)
 		p.show(w, r, wrongMethod, "")
 	case query.Has("state") || query.Has("code") || query.Has("error"):
-		p.finish(w, r, query)
+		p.callback(w, r, query)
 	case query.Has(paramDone):
-		p.withPage(w, r, paramDone, p.arrive)
+		p.withPage(w, r, paramDone, p.checkSession)
 	case query.Has(paramFresh):
 		p.withPage(w, r, paramFresh, p.startConfirmation)
 	case query.Has(paramOpen):
-		p.withPage(w, r, paramOpen, p.open)
+		p.withPage(w, r, paramOpen, p.openInBrowser)
 	default:
 		p.withPage(w, r, paramNext, p.start)
 	}

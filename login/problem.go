@@ -2,58 +2,53 @@ package login
 
 import (
 	"net/http"
-	"net/url"
 
-	"github.com/macfly-go/tp/internal/safetext"
 	"github.com/macfly-go/tp/internal/web"
 )
 
-const (
-	maxDetail = 300
-	pasteLink = "Copy the link to the request, and paste it into your browser's address bar."
-)
+const pasteLink = "Copy the link to the request, and paste it into your browser's address bar."
 
-// A problem is a page that a sign-in ends on, short of its goal.
+// A problem is a page that says why a sign-in did not finish.
 type problem struct {
 	status         int
 	title, message string
-	remedy         remedy
+	retryLink      retryLink
 	detail         string
 }
 
-// A remedy is a link that starts over. Where the account may be at fault it must
+// A retryLink starts the sign-in over. If the account may be at fault, it must
 // let the person choose, or the provider would silently offer the same one.
-type remedy struct {
+type retryLink struct {
 	label, param string
 	choose       bool
 }
 
 var (
-	noRemedy      = remedy{}
-	retry         = remedy{"Try again", paramNext, false}
-	confirmAgain  = remedy{"Try again", paramFresh, false}
-	chooseAgain   = remedy{"Try again", paramNext, true}
-	chooseAnother = remedy{"Switch account", paramNext, true}
+	noRetry       = retryLink{}
+	retry         = retryLink{"Try again", paramNext, false}
+	confirmAgain  = retryLink{"Try again", paramFresh, false}
+	chooseAgain   = retryLink{"Try again", paramNext, true}
+	chooseAnother = retryLink{"Switch account", paramNext, true}
 )
 
-func newProblem(status int, r remedy, title, message string) *problem {
-	return &problem{status: status, remedy: r, title: title, message: message}
+func newProblem(status int, r retryLink, title, message string) *problem {
+	return &problem{status: status, retryLink: r, title: title, message: message}
 }
 
 var (
 	offerSwitch = newProblem(http.StatusOK, chooseAnother, "You are already signed in",
 		"A link on another site asked you to sign in again. Nothing has changed.")
-	badLink = newProblem(http.StatusBadRequest, noRemedy, "This sign-in link does not work",
+	badLink = newProblem(http.StatusBadRequest, noRetry, "This sign-in link does not work",
 		"Open the link that you were given for the request.")
-	linkTooLong = newProblem(http.StatusBadRequest, noRemedy, "This link is too long",
+	linkTooLong = newProblem(http.StatusBadRequest, noRetry, "This link is too long",
 		"It does not fit in a cookie while you sign in. Open it without the part after the question mark.")
-	wrongMethod = newProblem(http.StatusMethodNotAllowed, noRemedy, "This is not a sign-in",
+	wrongMethod = newProblem(http.StatusMethodNotAllowed, noRetry, "This is not a sign-in",
 		"This address takes only GET requests. Open the link that you were given for the request.")
-	noAttempt = newProblem(http.StatusBadRequest, noRemedy, "The sign-in's cookie is missing",
+	noAttempt = newProblem(http.StatusBadRequest, noRetry, "The sign-in's cookie is missing",
 		"The sign-in began in another browser or in a mail or office program, or is old, or your browser blocks cookies for this site. "+
 			pasteLink)
-	needsBrowser = newProblem(http.StatusOK, noRemedy, "Open this in a browser", pasteLink)
-	staleAttempt = newProblem(http.StatusBadRequest, noRemedy, "This sign-in is over",
+	needsBrowser = newProblem(http.StatusOK, noRetry, "Open this in a browser", pasteLink)
+	staleAttempt = newProblem(http.StatusBadRequest, noRetry, "This sign-in is over",
 		"It was finished earlier, or its cookie is not in this browser. "+pasteLink)
 	sessionDropped = newProblem(http.StatusBadRequest, retry, "The sign-in was not kept",
 		"Your browser did not send its cookie back. Allow cookies for this site, then try again.")
@@ -67,7 +62,7 @@ var (
 		"They do not fit in a cookie. Whoever runs this server can set it to keep only the groups that matter.")
 	groupsOmitted = newProblem(http.StatusForbidden, chooseAnother, "That account is in too many groups",
 		"The provider left them out. Whoever manages it can have it send only the groups that matter.")
-	badGroups = newProblem(http.StatusBadGateway, noRemedy, "The provider's groups cannot be read",
+	badGroups = newProblem(http.StatusBadGateway, noRetry, "The provider's groups cannot be read",
 		"Whoever runs this server must correct its groups claim.")
 	wrongSecret = newProblem(http.StatusBadGateway, retry, "The provider refused this server",
 		"Its client secret or client ID is wrong, or has expired. Whoever runs this server must correct that.")
@@ -83,9 +78,9 @@ var (
 	notFresh = newProblem(http.StatusForbidden, confirmAgain, "The provider did not sign you in afresh",
 		"This request needs a new sign-in, and the provider reported an earlier one, so nothing is confirmed. If this happens again, "+
 			"tell whoever runs this server: the provider ignores max_age, or a clock is wrong.")
-	noAuthTime = newProblem(http.StatusBadGateway, noRemedy, "The provider did not say when you signed in",
+	noAuthTime = newProblem(http.StatusBadGateway, noRetry, "The provider did not say when you signed in",
 		"This request needs a new sign-in, so nothing is confirmed. Whoever runs this server must have the provider send auth_time.")
-	failed = newProblem(http.StatusInternalServerError, retry, "Something went wrong",
+	cookieFailed = newProblem(http.StatusInternalServerError, retry, "Something went wrong",
 		"The sign-in's cookie could not be made.")
 )
 
@@ -95,30 +90,24 @@ func (p problem) because(err error) *problem {
 	return &p
 }
 
-// in returns a copy whose remedy, if it has one, repeats what a was for.
-func (p problem) in(a attempt) *problem {
-	if a.confirms() && p.remedy != noRemedy {
-		p.remedy = confirmAgain
+// forAttempt returns a copy whose link, if it has one, repeats a confirmation as a confirmation.
+func (p problem) forAttempt(a attempt) *problem {
+	if a.isConfirmation() && p.retryLink != noRetry {
+		p.retryLink = confirmAgain
 	}
 	return &p
 }
 
-// brief makes other people's text one short line without the secrets.
-func brief(text string, secrets ...string) string {
-	return safetext.Shorten(safetext.Redact(text, secrets...), maxDetail)
-}
-
-// show answers with the problem's page. page is from ownPage, or empty if unknown.
+// show answers with the problem's page. page is from withPage, or empty if unknown.
 func (p *Provider) show(w http.ResponseWriter, r *http.Request, what *problem, page string) {
 	notice := web.Notice{Status: what.status, Title: what.title, Message: what.message, Detail: what.detail}
-	if page != "" && what.remedy != noRemedy {
-		query := url.Values{what.remedy.param: {p.absolute(page)}}
-		if what.remedy.choose {
-			query.Set(paramChoose, "1")
+	if page != "" && what.retryLink != noRetry {
+		notice.Remedy, notice.RemedyURL = what.retryLink.label, p.link(what.retryLink.param, p.absolute(page))
+		if what.retryLink.choose {
+			notice.RemedyURL += "&" + paramChoose + "=1"
 		}
-		notice.Remedy, notice.RemedyURL = what.remedy.label, p.link(query)
 	}
-	if who, signedIn := p.cookies.signedIn(r); signedIn {
+	if who, signedIn := p.signedIn(r); signedIn {
 		notice.VisitorName = who.name()
 		if page != "" {
 			notice.BackURL = p.absolute(page)

@@ -20,14 +20,14 @@ const (
 	emailVerified = "email_verified"
 )
 
-// An identity is what is believed of a person.
+// An identity is a person, as the accepted claims describe them.
 type identity struct {
 	subject string
 	email   string // verified, or empty
 	label   string // what a person with no email calls themselves
 	groups  []string
 
-	signedIn time.Time // at the provider, if it says
+	authTime time.Time // when they signed in at the provider, if it says
 }
 
 // name puts its warning first, where no label can push it out of sight.
@@ -62,14 +62,14 @@ func newRules(c Config) rules {
 	return r
 }
 
-func (r rules) admit(idToken claims) error {
+func (r rules) checkRequired(idToken claims) error {
 	for _, name := range slices.Sorted(maps.Keys(r.Required)) {
-		if !idToken.holds(name, r.Required[name]) {
+		if !idToken.contains(name, r.Required[name]) {
 			return fmt.Errorf("the ID token's %q claim is missing, or is not the one required", name)
 		}
 	}
 	for _, name := range slices.Sorted(maps.Keys(r.RequiredAny)) {
-		if !idToken.holds(name, r.RequiredAny[name]...) {
+		if !idToken.contains(name, r.RequiredAny[name]...) {
 			return fmt.Errorf("the ID token's %q claim is missing, or is none of those accepted", name)
 		}
 	}
@@ -104,16 +104,16 @@ func (r rules) identity(idToken, userInfo claims) (identity, *problem) {
 // email returns the address, if it counts.
 func (r rules) email(idToken, userInfo claims) string {
 	address := cmp.Or(idToken.text("email"), userInfo.text("email"))
-	believed := r.TrustUnverified || r.verified(address, idToken, userInfo)
+	accepted := r.TrustUnverified || r.verified(address, idToken, userInfo)
 	// A page would show an address with control characters as another address.
-	if !believed || len(address) > maxAddress || safetext.Clean(address) != address {
+	if !accepted || len(address) > maxAddress || safetext.Clean(address) != address {
 		return ""
 	}
 	return address
 }
 
-// verified weighs the sources. A "verified" vouches only for the address beside it,
-// but an "unverified" from any of them is final.
+// verified reports whether a source calls this very address verified, and no source
+// calls its own address unverified.
 func (r rules) verified(address string, sources ...claims) bool {
 	verified := r.TrustEmail
 	for _, source := range sources {
@@ -128,7 +128,7 @@ func (r rules) verified(address string, sources ...claims) bool {
 	return verified
 }
 
-// whyNoAddress goes by the settings alone, so that a session need store nothing for it.
+// whyNoAddress explains from the settings alone, so that a session need not store the reason.
 func (r rules) whyNoAddress() string {
 	const lead = "No email address counts for this account: the provider "
 	switch {
@@ -141,7 +141,7 @@ func (r rules) whyNoAddress() string {
 		"If the provider verifies nobody’s, whoever runs this server can look into -trust-unverified-email."
 }
 
-// label passes over names that look like an address.
+// label returns a name for a person with no address. It skips names that look like one.
 func label(idToken, userInfo claims) string {
 	for _, claim := range []string{"name", "preferred_username"} {
 		if name := safetext.Clean(cmp.Or(idToken.text(claim), userInfo.text(claim))); name != "" && !strings.Contains(name, "@") {

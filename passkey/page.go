@@ -2,6 +2,7 @@ package passkey
 
 import (
 	"cmp"
+	"crypto/rand"
 	_ "embed" // for the pages and their script
 	"html/template"
 	"net/http"
@@ -10,6 +11,7 @@ import (
 	"github.com/macfly-go/tp/internal/origin"
 	"github.com/macfly-go/tp/internal/safetext"
 	"github.com/macfly-go/tp/internal/web"
+	"github.com/macfly-go/tp/internal/web/signin"
 )
 
 var (
@@ -22,7 +24,7 @@ var (
 
 	promptPage, linePage = web.Parse(promptHTML), web.Parse(lineHTML)
 
-	// A browser hashes the script with plain line ends, whatever a checkout made of them.
+	// A browser turns CRLF into LF before it hashes the script, and a checkout may have CRLF.
 	script = strings.ReplaceAll(scriptFile, "\r\n", "\n")
 )
 
@@ -47,7 +49,7 @@ var (
 		"That passkey is not on this server’s roster. Use another, or ask whoever keeps the roster to add your line. If you have lost the line, enrol again."}
 	noRoster = &problem{http.StatusServiceUnavailable,
 		"The roster cannot be read, so no passkey counts for now. Tell whoever runs this server."}
-	failed = &problem{http.StatusInternalServerError,
+	cookieFailed = &problem{http.StatusInternalServerError,
 		"A cookie could not be made. Try again."}
 )
 
@@ -68,9 +70,9 @@ type promptView struct {
 
 // prompt shows the button that calls for a passkey, with a new challenge.
 func (p *Provider) prompt(w http.ResponseWriter, r *http.Request, g goal, why *problem) {
-	a, err := p.cookies.begin(w, r, g)
-	if err != nil {
-		why = failed
+	a := attempt{signin.NewAttempt(attemptVersion), rand.Text(), g.digest()}
+	if p.cookies.Begin(w, r, a) != nil {
+		why = cookieFailed
 	}
 	why = cmp.Or(why, &problem{status: http.StatusOK})
 	_ = web.Write(w, why.status, promptPage, promptView{ // our own template does not fail

@@ -20,6 +20,7 @@ import (
 	"github.com/macfly-go/tp/approval"
 	"github.com/macfly-go/tp/caveats"
 	"github.com/macfly-go/tp/internal/origin"
+	"github.com/macfly-go/tp/internal/web/signin"
 )
 
 // A Config says where the Provider is, and whom it knows. All but Lifetime is required.
@@ -32,9 +33,9 @@ type Config struct {
 	// Keys are 32 bytes each. The first seals cookies, and all open them.
 	Keys [][]byte
 
-	// Members returns the roster. It is asked each time, so a line that goes ends its
+	// Members returns the roster. It is called for each use, so removing a line ends its
 	// sign-ins and proofs. An error lets nobody in. A member that [ReadRoster] would
-	// refuse for their address or key counts for nothing.
+	// refuse for their address or key is ignored.
 	Members func(context.Context) ([]Member, error)
 
 	// Lifetime is how long a sign-in lasts. Zero means an hour.
@@ -47,7 +48,7 @@ type Config struct {
 type Provider struct {
 	self    *url.URL
 	members func(context.Context) ([]Member, error)
-	cookies *cookies
+	cookies *signin.Cookies[session, attempt]
 }
 
 var _ approval.Confirmer = (*Provider)(nil)
@@ -63,7 +64,10 @@ func New(c Config) (*Provider, error) {
 	case c.Lifetime < 0:
 		return nil, errors.New("passkey: Config.Lifetime: it is negative")
 	}
-	cookies, err := newCookies(c, self.Scheme == "https")
+	cookies, err := signin.New[session, attempt](signin.Config{
+		Kind: "passkey", Owner: c.URL, URL: self, Keys: c.Keys, Lifetime: c.Lifetime,
+		AttemptVersion: attemptVersion, AttemptBytes: attemptBytes,
+	})
 	if err != nil {
 		return nil, fmt.Errorf("passkey: Config.Keys: %w", err)
 	}
@@ -95,12 +99,12 @@ func parseURL(raw string) (*url.URL, error) {
 // their address in lower case, whichever key they used. Their Access is a
 // [*caveats.Person], in the groups of all their lines.
 func (p *Provider) Identify(r *http.Request) (*approval.Visitor, error) {
-	lineID, ok := p.cookies.signedIn(r)
+	s, ok := p.cookies.SignedIn(r)
 	if !ok {
 		return nil, nil
 	}
 	lines, err := p.roster(r.Context())
-	person := lines.person(lineID)
+	person := lines.person(s.Line)
 	if person == nil {
 		return nil, err
 	}
@@ -118,13 +122,13 @@ func (p *Provider) ConfirmURL(pageURL string) string { return p.link(confirm, pa
 // Confirmed reports whether this browser has used a key for pageURL in the last five
 // minutes, which the roster has under the address of v's [caveats.Person].
 func (p *Provider) Confirmed(r *http.Request, v *approval.Visitor, pageURL string) bool {
-	holder := p.proven(r, pageURL)
+	holder := p.proofHolder(r, pageURL)
 	return v != nil && holder != nil && (&caveats.User{Emails: []string{holder.Email}}).Prohibits(v.Access) == nil
 }
 
-// proven returns whose key the request has a proof of, or nil.
-func (p *Provider) proven(r *http.Request, pageURL string) *caveats.Person {
-	lineID, ok := p.cookies.proofs.Holder(r, pageURL)
+// proofHolder returns the owner of the passkey that r proves was used for the page, or nil.
+func (p *Provider) proofHolder(r *http.Request, pageURL string) *caveats.Person {
+	lineID, ok := p.cookies.Proofs.Holder(r, pageURL)
 	if !ok {
 		return nil
 	}

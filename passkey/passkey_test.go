@@ -131,7 +131,7 @@ func TestARecordedAssertion(t *testing.T) {
 			answer := respond(b.challenge(target))
 			other.challenge(target)
 			other = s.with(&http.Cookie{Name: b.cookies()[0].Name, Value: other.cookies()[0].Value})
-			other.gotNothing(other.post(target, answer, "address", reviewer), "could not be verified")
+			other.gotNothing(other.post(target, answer, "address", reviewer), "cookie")
 		}
 	})
 	record("for another flow, or to sign in", func(s *site, b *browser, answer string) {

@@ -1,17 +1,15 @@
 package passkey
 
 import (
-	"fmt"
 	"net/http"
 	"net/url"
-	"path"
 
-	"github.com/macfly-go/tp/internal/origin"
 	"github.com/macfly-go/tp/internal/web"
+	"github.com/macfly-go/tp/internal/web/signin"
 )
 
-// A task is what a visitor has come for. But for enrol, it is also the query's
-// parameter that has the page to go back to.
+// A task is what a visitor has come for. It is also the name of the query parameter
+// that holds the page to return to.
 type task string
 
 const (
@@ -38,10 +36,10 @@ func (g goal) digest() string { return digest(string(g.task) + " " + g.page) }
 
 // ServeHTTP shows a prompt on GET, and takes its answer on POST. With no query, that is
 // the enrolment, which stores nothing and grants nothing. It answers at its URL's path,
-// or at what is left of that by a proxy that strips a prefix.
+// even if a proxy has stripped a prefix from it.
 func (p *Provider) ServeHTTP(w http.ResponseWriter, r *http.Request) {
 	web.Policy{Script: script}.Protect(w.Header())
-	g, err := p.goalOf(r.URL.Query())
+	g, err := p.parseGoal(r.URL.Query())
 	switch {
 	case !web.IsAt(r, p.self.Path):
 		http.NotFound(w, r)
@@ -51,10 +49,10 @@ func (p *Provider) ServeHTTP(w http.ResponseWriter, r *http.Request) {
 			Message: "Open the link that you were given for the request.", Detail: err.Error(),
 		}.Write(w)
 	case r.Method == http.MethodGet, r.Method == http.MethodHead:
-		p.prompt(w, r, g, p.unaccepted(r, g))
+		p.prompt(w, r, g, p.checkOtherAddress(r, g))
 	case r.Method == http.MethodPost:
 		r.Body = http.MaxBytesReader(w, r.Body, maxForm)
-		if failure := p.accept(w, r, g); failure != nil {
+		if failure := p.handleAnswer(w, r, g); failure != nil {
 			p.prompt(w, r, g, failure)
 		}
 	default:
@@ -63,22 +61,21 @@ func (p *Provider) ServeHTTP(w http.ResponseWriter, r *http.Request) {
 	}
 }
 
-func (p *Provider) goalOf(query url.Values) (goal, error) {
+func (p *Provider) parseGoal(query url.Values) (goal, error) {
 	for _, t := range []task{confirm, signIn} {
-		if !query.Has(string(t)) {
-			continue
+		if query.Has(string(t)) {
+			u, err := signin.ReturnPage(p.self, query.Get(string(t)))
+			if err != nil {
+				return goal{}, err
+			}
+			return goal{t, u.String()}, nil
 		}
-		u, err := p.self.Parse(query.Get(string(t)))
-		if err != nil || u.User != nil || !origin.Same(u, p.self) || path.Clean("/"+u.Path) == path.Clean("/"+p.self.Path) {
-			return goal{}, fmt.Errorf("it names no page on %s to go back to", origin.Of(p.self))
-		}
-		return goal{t, u.String()}, nil
 	}
 	return goal{task: enrol}, nil
 }
 
-// accept answers a POST, unless it returns a problem.
-func (p *Provider) accept(w http.ResponseWriter, r *http.Request, g goal) *problem {
+// handleAnswer verifies a POST. It writes the response, unless it returns a problem.
+func (p *Provider) handleAnswer(w http.ResponseWriter, r *http.Request, g goal) *problem {
 	answer := []byte(r.PostFormValue(fieldAnswer))
 	if g.task == enrol { // its attempt stays, so that a reload shows the line again
 		l, failure := p.verifyCreation(r, g, answer)
@@ -91,21 +88,21 @@ func (p *Provider) accept(w http.ResponseWriter, r *http.Request, g goal) *probl
 	if failure != nil {
 		return failure
 	}
-	if p.cookies.finish(w, a, g, l) != nil {
-		return failed
+	if p.setCookies(w, r, a, g, l) != nil {
+		return cookieFailed
 	}
 	w.Header().Set("Location", g.page)
 	w.WriteHeader(http.StatusSeeOther)
 	return nil
 }
 
-// unaccepted explains why somebody who has a proof is asked for one: the page knows
-// them by another address. Without it they would go round and round.
-func (p *Provider) unaccepted(r *http.Request, g goal) *problem {
+// checkOtherAddress explains why somebody who has a proof is asked for one: the page knows
+// them by another address. Otherwise they would be sent back here with no explanation.
+func (p *Provider) checkOtherAddress(r *http.Request, g goal) *problem {
 	if g.task != confirm {
 		return nil
 	}
-	if holder := p.proven(r, g.page); holder != nil {
+	if holder := p.proofHolder(r, g.page); holder != nil {
 		return otherAddress(holder.Email)
 	}
 	return nil

@@ -13,7 +13,7 @@ import (
 	"github.com/macfly-go/tp/internal/web/proof"
 )
 
-// The terms of every ceremony, named for the library's long lists of arguments.
+// Names for the arguments of the library's Verify methods.
 const (
 	noAppID      = ""
 	topOrigins   = protocol.TopOriginExplicitVerificationMode // and none is listed
@@ -29,17 +29,17 @@ var algorithms = []protocol.CredentialParameter{
 
 // verifyAssertion returns the attempt that an answer is to, and the line whose key signed it.
 // It ignores the counter and the backup flags: nothing stores them, and a synced passkey
-// keeps the one at zero and changes the others.
+// keeps its counter at zero and may change its flags.
 func (p *Provider) verifyAssertion(r *http.Request, g goal, answer []byte) (attempt, line, *problem) {
 	assertion, err := protocol.ParseCredentialRequestResponseBytes(answer)
 	if err != nil {
 		return attempt{}, line{}, badAnswer
 	}
-	a, ok := p.cookies.attempt(r, g, assertion.Response.CollectedClientData.Challenge)
+	a, ok := p.findAttempt(r, g, assertion.Response.CollectedClientData.Challenge)
 	if !ok {
 		return a, line{}, noAttempt
 	}
-	if time.Since(a.at()) >= proof.Lifetime {
+	if time.Since(a.StartTime()) >= proof.Lifetime {
 		return a, line{}, tooSlow
 	}
 	lines, err := p.roster(r.Context())
@@ -47,7 +47,7 @@ func (p *Provider) verifyAssertion(r *http.Request, g goal, answer []byte) (atte
 		return a, line{}, noRoster
 	}
 	failure := unknownKey
-	for _, l := range lines { // all of them, or a line that copied an ID would shut its owner out
+	for _, l := range lines { // try every match, or a line that copied an ID would lock its owner out
 		if !bytes.Equal(l.key.id, assertion.RawID) {
 			continue
 		}
@@ -55,7 +55,7 @@ func (p *Provider) verifyAssertion(r *http.Request, g goal, answer []byte) (atte
 			topOrigins, inFrame, userVerified, userPresent, l.key.public, protocol.SignaturePolicy{}) == nil {
 			return a, l, nil
 		}
-		failure = refusal(assertion.Response.AuthenticatorData)
+		failure = verifyProblem(assertion.Response.AuthenticatorData)
 	}
 	return a, line{}, failure
 }
@@ -67,7 +67,7 @@ func (p *Provider) verifyCreation(r *http.Request, g goal, answer []byte) (line,
 	if err != nil {
 		return line{}, badAnswer
 	}
-	a, ok := p.cookies.attempt(r, g, creation.Response.CollectedClientData.Challenge)
+	a, ok := p.findAttempt(r, g, creation.Response.CollectedClientData.Challenge)
 	if !ok {
 		return line{}, noAttempt
 	}
@@ -76,7 +76,7 @@ func (p *Provider) verifyCreation(r *http.Request, g goal, answer []byte) (line,
 	made.Format, made.AttStatement = string(protocol.AttestationFormatNone), nil
 	if _, err := creation.Verify(a.challenge(), origin.Host(p.self), []string{origin.Of(p.self)}, nil, nil,
 		topOrigins, inFrame, userVerified, userPresent, nil, algorithms, protocol.AttestationPolicy{}, protocol.SignaturePolicy{}); err != nil {
-		return line{}, refusal(made.AuthData)
+		return line{}, verifyProblem(made.AuthData)
 	}
 	k := key{made.AuthData.AttData.CredentialID, made.AuthData.AttData.CredentialPublicKey}
 	if k.check() != nil {
@@ -89,8 +89,8 @@ func (p *Provider) verifyCreation(r *http.Request, g goal, answer []byte) (line,
 	return l, nil
 }
 
-// refusal picks the words for an answer that did not verify.
-func refusal(data protocol.AuthenticatorData) *problem {
+// verifyProblem picks the message for an answer that did not verify.
+func verifyProblem(data protocol.AuthenticatorData) *problem {
 	if !data.Flags.HasUserVerified() {
 		return noPIN
 	}

@@ -101,7 +101,7 @@ var lookAlikes = map[rune]rune{
 
 // quote returns what a user typed as a span of code, on one line. In Mattermost and Discord
 // nothing in such a span is a mention or a link. Slack acts on <...> and finds URLs even
-// there, and a Teams card has no such spans, so marks give way to characters that look alike.
+// there, and Teams has no such spans, so markup is also replaced by characters that look alike.
 func quote(typed string) string {
 	runes := []rune(oneLine(typed))
 	if len(runes) == 0 {
