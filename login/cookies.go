@@ -71,10 +71,10 @@ type session struct {
 
 // setCookies sets the session and, after a confirmation, the proof. A confirmation renews
 // the session too, so that the page sees the provider's current claims.
-func (p *Provider) setCookies(w http.ResponseWriter, a attempt, who identity) *problem {
+func (p *Provider) setCookies(w http.ResponseWriter, r *http.Request, a attempt, who identity) *problem {
 	groups, err := packGroups(who.groups)
 	if err == nil {
-		err = p.cookies.SignIn(w, session{p.cookies.NewSession(), who.subject, who.email, who.label, groups})
+		err = p.cookies.SignIn(w, r, session{p.cookies.NewSession(), who.subject, who.email, who.label, groups})
 	}
 	if err == nil && a.isConfirmation() {
 		err = p.cookies.Proofs.Set(w, p.absolute(a.Page), who.subject, who.authTime)

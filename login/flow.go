@@ -38,13 +38,17 @@ func (p *Provider) withPage(w http.ResponseWriter, r *http.Request, param string
 // another sign-in succeeds.
 func (p *Provider) start(w http.ResponseWriter, r *http.Request, page string) {
 	_, signedIn := p.signedIn(r)
-	switch site := r.Header.Get("Sec-Fetch-Site"); {
+	site, choose := r.Header.Get("Sec-Fetch-Site"), r.URL.Query().Has(paramChoose)
+	fromAnotherSite := site == "cross-site" || site == "same-site"
+	switch {
 	case isLinkChecker(r):
 		redirect(w, p.link(paramOpen, p.absolute(page)))
-	case signedIn && (site == "cross-site" || site == "same-site"):
+	case signedIn && fromAnotherSite:
 		p.show(w, r, offerSwitch, page) // a provider may ignore the prompt, and change the account without asking
+	case !signedIn && p.cookies.SignedOut(r) && (!choose || fromAnotherSite):
+		p.show(w, r, signedOut, page) // the provider still knows them, and would sign them in without asking
 	default:
-		p.redirectToIssuer(w, r, newAttempt(signInVersion, page, ""), signedIn || r.URL.Query().Has(paramChoose))
+		p.redirectToIssuer(w, r, newAttempt(signInVersion, page, ""), signedIn || choose)
 	}
 }
 
@@ -83,7 +87,7 @@ func (p *Provider) callback(w http.ResponseWriter, r *http.Request, answer url.V
 	p.cookies.End(w, r, a)
 	who, failure := p.checkAnswer(r, a, answer)
 	if failure == nil {
-		failure = p.setCookies(w, a, who)
+		failure = p.setCookies(w, r, a, who)
 	}
 	if failure != nil {
 		p.show(w, r, failure.forAttempt(a), a.Page)

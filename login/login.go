@@ -75,7 +75,7 @@ type Config struct {
 	HTTP *http.Client
 }
 
-// A Provider signs people in. Give its Identify and LoginURL to an
+// A Provider signs people in. Give its Identify, LoginURL and LogoutURL to an
 // [approval.Page], and serve it at RedirectURL. It can be the page's Fresh too.
 // It is safe for concurrent use.
 type Provider struct {
@@ -135,7 +135,13 @@ func (p *Provider) LoginURL(pageURL string) string {
 	return p.link(paramNext, pageURL)
 }
 
-// ServeHTTP starts a sign-in, and ends it. It answers at RedirectURL's path, even
+// LogoutURL returns the action of a form that signs the visitor out, and then leads to
+// pageURL. Only a same-origin POST counts. That browser's next sign-in waits for a click,
+// and asks the provider to let the person choose an account. The session at the provider
+// is not ended.
+func (p *Provider) LogoutURL(pageURL string) string { return p.link(signin.ParamLogout, pageURL) }
+
+// ServeHTTP signs people in and out. It answers at RedirectURL's path, even
 // if a proxy has stripped a prefix from it.
 func (p *Provider) ServeHTTP(w http.ResponseWriter, r *http.Request) {
 	web.Policy{NoForms: true}.Protect(w.Header())
@@ -143,6 +149,8 @@ func (p *Provider) ServeHTTP(w http.ResponseWriter, r *http.Request) {
 	switch {
 	case !web.IsAt(r, p.self.Path):
 		http.NotFound(w, r)
+	case query.Has(signin.ParamLogout):
+		signin.ServeLogout(w, r, p.self, p.cookies.SignOut)
 	case r.Method != http.MethodGet:
 		w.Header().Set("Allow", http.MethodGet)
 		p.show(w, r, wrongMethod, "")

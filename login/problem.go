@@ -8,7 +8,7 @@ import (
 
 const pasteLink = "Copy the link to the request, and paste it into your browser's address bar."
 
-// A problem is a page that says why a sign-in did not finish.
+// A problem is a page that says why a sign-in did not start or finish.
 type problem struct {
 	status         int
 	title, message string
@@ -27,6 +27,7 @@ var (
 	noRetry       = retryLink{}
 	retry         = retryLink{"Try again", paramNext, false}
 	confirmAgain  = retryLink{"Try again", paramFresh, false}
+	signInAgain   = retryLink{"Sign in", paramNext, true}
 	chooseAgain   = retryLink{"Try again", paramNext, true}
 	chooseAnother = retryLink{"Switch account", paramNext, true}
 )
@@ -38,6 +39,8 @@ func newProblem(status int, r retryLink, title, message string) *problem {
 var (
 	offerSwitch = newProblem(http.StatusOK, chooseAnother, "You are already signed in",
 		"A link on another site asked you to sign in again. Nothing has changed.")
+	signedOut = newProblem(http.StatusOK, signInAgain, "You are signed out",
+		"You may still be signed in at your identity provider. On a shared computer, sign out there too.")
 	badLink = newProblem(http.StatusBadRequest, noRetry, "This sign-in link does not work",
 		"Open the link that you were given for the request.")
 	linkTooLong = newProblem(http.StatusBadRequest, noRetry, "This link is too long",

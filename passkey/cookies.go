@@ -46,7 +46,7 @@ func (p *Provider) findAttempt(r *http.Request, g goal, challenge string) (attem
 func (p *Provider) setCookies(w http.ResponseWriter, r *http.Request, a attempt, g goal, l line) error {
 	p.cookies.End(w, r, a)
 	if g.task == signIn {
-		if err := p.cookies.SignIn(w, session{p.cookies.NewSession(), l.id()}); err != nil {
+		if err := p.cookies.SignIn(w, r, session{p.cookies.NewSession(), l.id()}); err != nil {
 			return err
 		}
 	}

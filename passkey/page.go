@@ -63,7 +63,7 @@ type promptView struct {
 	Host, Challenge string
 	Problem         string
 	Address         string // as typed
-	Link            string // to open in another browser
+	BackURL         string // the page that sent the visitor here, if any
 	EnrolURL        string
 	Script          template.JS
 }
@@ -75,16 +75,21 @@ func (p *Provider) prompt(w http.ResponseWriter, r *http.Request, g goal, why *p
 		why = cookieFailed
 	}
 	why = cmp.Or(why, &problem{status: http.StatusOK})
+	enrolURL := p.self.String()
+	if g.page != "" {
+		enrolURL = p.link(enrol, g.page)
+	}
 	_ = web.Write(w, why.status, promptPage, promptView{ // our own template does not fail
 		Enrol: g.task == enrol, Confirm: g.task == confirm, Host: origin.Host(p.self), Challenge: a.challenge(),
 		Problem: why.message, Address: safetext.Shorten(r.PostForm.Get(fieldAddress), maxAddress),
-		Link: cmp.Or(g.page, p.self.String()), EnrolURL: p.self.String(), Script: template.JS(script),
+		BackURL: g.page, EnrolURL: enrolURL, Script: template.JS(script),
 	})
 }
 
-func showLine(w http.ResponseWriter, l line) {
+func showLine(w http.ResponseWriter, l line, backURL string) {
 	_ = web.Write(w, http.StatusOK, linePage, struct { // our own template does not fail
 		Member
-		Script template.JS
-	}{l.Member, template.JS(script)})
+		BackURL string
+		Script  template.JS
+	}{l.Member, backURL, template.JS(script)})
 }

@@ -44,7 +44,7 @@ type Config struct {
 
 // A Provider enrols, signs in and confirms. Serve it at its URL, and make it an
 // [approval.Page]'s Passkey. Where nothing else signs people in, give the page its
-// Identify and LoginURL too. It is safe for concurrent use.
+// Identify, LoginURL and LogoutURL too. It is safe for concurrent use.
 type Provider struct {
 	self    *url.URL
 	members func(context.Context) ([]Member, error)
@@ -114,6 +114,10 @@ func (p *Provider) Identify(r *http.Request) (*approval.Visitor, error) {
 // LoginURL returns the URL of a sign-in that ends on pageURL, and is a proof for that
 // page too. A pageURL on another origin leads to an error page.
 func (p *Provider) LoginURL(pageURL string) string { return p.link(signIn, pageURL) }
+
+// LogoutURL returns the action of a form that signs the visitor out, removes their proofs,
+// and then leads to pageURL. Only a same-origin POST counts.
+func (p *Provider) LogoutURL(pageURL string) string { return p.link(signin.ParamLogout, pageURL) }
 
 // ConfirmURL returns where a visitor proves that they are there, for pageURL. That
 // signs nobody in.

@@ -43,6 +43,8 @@ func (p *Provider) ServeHTTP(w http.ResponseWriter, r *http.Request) {
 	switch {
 	case !web.IsAt(r, p.self.Path):
 		http.NotFound(w, r)
+	case r.URL.Query().Has(signin.ParamLogout):
+		signin.ServeLogout(w, r, p.self, p.cookies.SignOut)
 	case err != nil:
 		web.Notice{
 			Status: http.StatusBadRequest, Title: "This link does not work",
@@ -62,7 +64,7 @@ func (p *Provider) ServeHTTP(w http.ResponseWriter, r *http.Request) {
 }
 
 func (p *Provider) parseGoal(query url.Values) (goal, error) {
-	for _, t := range []task{confirm, signIn} {
+	for _, t := range []task{confirm, signIn, enrol} {
 		if query.Has(string(t)) {
 			u, err := signin.ReturnPage(p.self, query.Get(string(t)))
 			if err != nil {
@@ -80,7 +82,7 @@ func (p *Provider) handleAnswer(w http.ResponseWriter, r *http.Request, g goal) 
 	if g.task == enrol { // its attempt stays, so that a reload shows the line again
 		l, failure := p.verifyCreation(r, g, answer)
 		if failure == nil {
-			showLine(w, l)
+			showLine(w, l, g.page)
 		}
 		return failure
 	}

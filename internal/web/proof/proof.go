@@ -7,6 +7,7 @@ import (
 	"fmt"
 	"net/http"
 	"net/url"
+	"strings"
 	"time"
 
 	"github.com/macfly-go/tp/internal/web"
@@ -64,6 +65,15 @@ func (c *Cookies) Holder(r *http.Request, pageURL string) (who string, ok bool) 
 		}
 	}
 	return "", false
+}
+
+// RemoveAll removes every proof that the request has.
+func (c *Cookies) RemoveAll(w http.ResponseWriter, r *http.Request) {
+	for _, sent := range r.Cookies() {
+		if strings.HasPrefix(sent.Name, c.name+"-") {
+			c.jar.Remove(w, sent.Name)
+		}
+	}
 }
 
 // nameFor differs by flow, so that tabs do not overwrite one another.

@@ -28,13 +28,16 @@ func (c *Cookies[S, A]) NewSession() Session {
 }
 
 // SignIn sets the session's cookie.
-func (c *Cookies[S, A]) SignIn(w http.ResponseWriter, s S) error {
+func (c *Cookies[S, A]) SignIn(w http.ResponseWriter, r *http.Request, s S) error {
 	value, err := c.sessions.Seal(s)
 	if err != nil {
 		return err
 	}
 	if cookieSize(c.name, value) > maxSessionBytes {
 		return ErrTooLarge
+	}
+	if c.SignedOut(r) {
+		c.jar.Remove(w, c.signedOutName())
 	}
 	c.jar.Set(w, c.name, value, c.config.Lifetime)
 	return nil

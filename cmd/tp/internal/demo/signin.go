@@ -13,6 +13,7 @@ import (
 	"github.com/macfly-go/tp/internal/origin"
 	"github.com/macfly-go/tp/internal/web"
 	"github.com/macfly-go/tp/internal/web/seal"
+	"github.com/macfly-go/tp/internal/web/signin"
 )
 
 const (
@@ -58,6 +59,11 @@ func (s *SignIn) LoginURL(pageURL string) string {
 	return s.self.String() + "?next=" + url.QueryEscape(pageURL)
 }
 
+// LogoutURL returns the action of a form that signs out, and then leads to pageURL.
+func (s *SignIn) LogoutURL(pageURL string) string {
+	return s.self.String() + "?" + signin.ParamLogout + "=" + url.QueryEscape(pageURL)
+}
+
 // ServeHTTP shows the form, even to someone who is signed in, and takes its answer.
 func (s *SignIn) ServeHTTP(w http.ResponseWriter, r *http.Request) {
 	web.Policy{}.Protect(w.Header())
@@ -65,6 +71,8 @@ func (s *SignIn) ServeHTTP(w http.ResponseWriter, r *http.Request) {
 	next, err := origin.Parse(r.URL.Query().Get("next"))
 	email := strings.TrimSpace(r.PostFormValue("email"))
 	switch {
+	case r.URL.Query().Has(signin.ParamLogout):
+		signin.ServeLogout(w, r, s.self, func(w http.ResponseWriter, _ *http.Request) { web.Jar{}.Remove(w, cookieName) })
 	// A web page can point its own name at this machine, and would then be same-origin.
 	case !origin.IsLoopback(&url.URL{Host: r.Host}), http.NewCrossOriginProtection().Check(r) != nil:
 		web.Notice{Status: http.StatusForbidden, Title: "Not signed in", Message: "The demo signs in only from its own page, on this machine."}.Write(w)

@@ -29,11 +29,16 @@ func TestSigningIn(t *testing.T) {
 	Equal(t, "who", who(answer.Header().Get("Set-Cookie")), &caveats.Person{ID: "a@example.com", Email: "a@example.com", Groups: []string{"dev", "on call"}})
 	Equal(t, "with a made-up cookie", who("tp_demo=abc"), nil)
 
+	out := post(s.LogoutURL(page), "same-origin")
+	Equal(t, "where signing out leads", out.Header().Get("Location"), page)
+	Has(t, out.Header().Get("Set-Cookie"), "tp_demo=;", "Max-Age=0")
+
 	for name, refused := range map[string]*httptest.ResponseRecorder{
-		"from another site": post(s.LoginURL(page), "cross-site"),
-		"to another site":   post(s.LoginURL("https://elsewhere.test/"), "same-origin"),
-		"to nowhere":        post(self, "same-origin"),
-		"by another name":   post(strings.Replace(s.LoginURL(page), "localhost", "rebound.test", 1), "same-origin"),
+		"from another site":      post(s.LoginURL(page), "cross-site"),
+		"to another site":        post(s.LoginURL("https://elsewhere.test/"), "same-origin"),
+		"out, from another site": post(s.LogoutURL(page), "cross-site"),
+		"to nowhere":             post(self, "same-origin"),
+		"by another name":        post(strings.Replace(s.LoginURL(page), "localhost", "rebound.test", 1), "same-origin"),
 	} {
 		Equal(t, name, []any{refused.Code / 100, refused.Header().Get("Set-Cookie")}, []any{4, ""})
 	}
