@@ -2,27 +2,20 @@ package pgstore
 
 import (
 	"context"
-	"fmt"
 	"time"
 
 	"github.com/jackc/pgx/v5/pgxpool"
 
 	"github.com/macfly-go/tp/internal/store/ledger"
-	"github.com/macfly-go/tp/internal/store/record"
 )
 
-const ledgerSuffix = "_ledger"
-
-var ledgerSchema = schema{"tp ledger, schema 1", "LedgerSchema", `
+var ledgerSchema = schema{"tp ledger, schema 1", "LedgerSchema", "_ledger", `
     id         text COLLATE "C" PRIMARY KEY,
     expires_at timestamptz NOT NULL
 `}
 
 // A Ledger remembers in PostgreSQL which of a gate's approvals are spent.
-type Ledger struct {
-	database
-	spend string
-}
+type Ledger struct{ database }
 
 // NewLedger returns a ledger that uses the pool, after creating its table if there
 // is none. That is "tp_flows_ledger" unless [WithTable] says otherwise. Until it is
@@ -31,38 +24,16 @@ type Ledger struct {
 //
 // As [New] does, it works through a pooler, and refuses a read-only database.
 func NewLedger(ctx context.Context, pool *pgxpool.Pool, options ...Option) (*Ledger, error) {
-	c, err := newConfig(options, ledgerSuffix)
-	if err != nil {
+	l := new(Ledger)
+	if err := l.open(ctx, pool, ledgerSchema, options); err != nil {
 		return nil, err
 	}
-	table := quote(c.table)
-	l := &Ledger{
-		database: database{pool: pool, config: c},
-		spend:    `INSERT INTO ` + table + ` (id, expires_at) VALUES ($1, now() + make_interval(secs => $2)) ON CONFLICT (id) DO NOTHING`,
-	}
-	if _, err := l.checkPool(ctx); err != nil {
-		return nil, fmt.Errorf("pgstore: %w", err)
-	}
-	if err := l.ensureSchema(ctx, ledgerSchema); err != nil {
-		return nil, fmt.Errorf("pgstore: table %q: %w", c.table, err)
-	}
-	running, stop := context.WithCancel(context.Background())
-	l.stop = stop
-	l.background.Go(func() {
-		l.sweep(running, "approvals", `DELETE FROM `+table+` WHERE id = ANY(ARRAY(
-			SELECT id FROM `+table+` WHERE expires_at <= now() ORDER BY expires_at LIMIT $1 FOR UPDATE SKIP LOCKED))`)
-	})
+	l.startSweeping("approvals", "true")
 	return l, nil
 }
 
 // LedgerSchema is [Schema] for the table of [NewLedger].
-func LedgerSchema(options ...Option) (string, error) {
-	c, err := newConfig(options, ledgerSuffix)
-	if err != nil {
-		return "", err
-	}
-	return ledgerSchema.sql(c.table), nil
-}
+func LedgerSchema(options ...Option) (string, error) { return ledgerSchema.sqlFor(options) }
 
 // Spend reports whether this is the first use of id, and remembers it until the
 // given time, which must be yet to come. After an error, id may be spent.
@@ -71,10 +42,9 @@ func (l *Ledger) Spend(ctx context.Context, id string, until time.Time) (first b
 	if err != nil {
 		return false, err
 	}
-	ctx, cancel := context.WithTimeout(ctx, record.Timeout)
-	defer cancel()
 	// pgx sends no statement twice, so a row that is there is another call's.
-	inserted, err := l.exec(ctx, l.spend, id, left.Seconds())
+	inserted, err := l.exec(ctx, `INSERT INTO `+quote(l.table)+` (id, expires_at)
+		VALUES ($1, now() + make_interval(secs => $2)) ON CONFLICT (id) DO NOTHING`, id, left.Seconds())
 	if err != nil {
 		return false, failure(err)
 	}
@@ -82,8 +52,4 @@ func (l *Ledger) Spend(ctx context.Context, id string, until time.Time) (first b
 }
 
 // Close ends the ledger's goroutine. It leaves the pool open.
-func (l *Ledger) Close() error {
-	l.stop()
-	l.background.Wait()
-	return nil
-}
+func (l *Ledger) Close() error { return l.close() }

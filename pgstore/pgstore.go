@@ -33,7 +33,7 @@ type Store struct {
 
 var _ tp.NoteStore = (*Store)(nil)
 
-// An Option configures a [Store] or a [Ledger]. Both may be given the same ones.
+// An Option configures a [Store], a [Ledger] or a [KV]. All may be given the same ones.
 type Option func(*config)
 
 type config struct {
@@ -50,7 +50,8 @@ func WithLifetime(lifetime time.Duration) Option {
 
 // WithTable names the store's table and its notification channel. The default is
 // "tp_flows". The name is quoted as one identifier, so to choose a schema, set
-// the pool's search_path. A [Ledger]'s table has this name followed by "_ledger".
+// the pool's search_path. A [Ledger]'s table has this name followed by "_ledger",
+// and a [KV]'s by "_kv".
 func WithTable(name string) Option {
 	return func(c *config) { c.table = name }
 }
@@ -99,40 +100,29 @@ func newConfig(opts []Option, tableSuffix string) (config, error) {
 // [tp.ErrStoreUnavailable]. Once a minute, or once a lifetime if that is shorter, the
 // store deletes up to 500,000 expired rows. Each step gives up after 10 seconds.
 func New(ctx context.Context, m tp.UserSecretMunger, pool *pgxpool.Pool, opts ...Option) (*Store, error) {
-	c, err := newConfig(opts, "")
-	if err != nil {
+	s := &Store{UserSecretMunger: m}
+	if err := s.open(ctx, pool, flowSchema, opts); err != nil {
 		return nil, err
 	}
-	s := &Store{UserSecretMunger: m, database: database{pool: pool, config: c}, sql: newStatements(c.table)}
-	listen, err := s.checkPools(ctx)
+	listen, err := s.chooseListener(ctx)
 	if err != nil {
-		return nil, fmt.Errorf("pgstore: %w", err)
+		return nil, fmt.Errorf("pgstore: WithListenPool: %w", err)
 	}
-	if err := s.ensureSchema(ctx, flowSchema); err != nil {
-		return nil, fmt.Errorf("pgstore: table %q: %w", c.table, err)
-	}
-	running, stop := context.WithCancel(context.Background())
-	s.stop = stop
+	s.sql = newStatements(s.table)
+	running := s.startSweeping("flows", "format = 1")
 	s.background.Go(func() {
 		s.hub.Follow(running, wake.Source{Listen: listen, Pending: s.pending, Batch: rereadBatch, Failed: s.report})
 	})
-	s.background.Go(func() { s.sweep(running, "flows", s.sql.sweep) })
 	return s, nil
 }
 
 // Close ends the store's goroutines and its LISTEN connection. It leaves the
 // pools open.
-func (s *Store) Close() error {
-	s.stop()
-	s.background.Wait()
-	return nil
-}
+func (s *Store) Close() error { return s.close() }
 
 // Insert implements [tp.Store]. If the database's disk is full, the error is
 // [tp.ErrStoreFull].
 func (s *Store) Insert(ctx context.Context, data *tp.StoreData) (userSecret, pollSecret string, err error) {
-	ctx, cancel := context.WithTimeout(ctx, record.Timeout)
-	defer cancel()
 	id, userSecret, pollSecret := secret.New()
 	_, err = s.exec(ctx, s.sql.insert, id, bits(secret.Sum(userSecret)), bits(secret.Sum(pollSecret)),
 		data.Ticket, data.ResponseStatus, data.ResponseBody, s.lifetime.Seconds())

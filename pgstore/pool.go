@@ -9,6 +9,8 @@ import (
 	"github.com/jackc/pgx/v5"
 	"github.com/jackc/pgx/v5/pgconn"
 	"github.com/jackc/pgx/v5/pgxpool"
+
+	"github.com/macfly-go/tp/internal/store/record"
 )
 
 var (
@@ -65,7 +67,8 @@ func (p peer) canHear(writer peer) error {
 
 // A database is the way to one table, and the work on it in the background.
 type database struct {
-	pool *pgxpool.Pool
+	pool   *pgxpool.Pool
+	writer peer // what the pool reached at the start
 	config
 	// mode is the pool's own, unless that prepares statements behind a pooler.
 	mode pgx.QueryExecMode
@@ -74,21 +77,31 @@ type database struct {
 	background sync.WaitGroup
 }
 
-// checkPool refuses a pool that cannot write, and otherwise fits the way of
-// sending statements to what it reaches.
-func (d *database) checkPool(ctx context.Context) (peer, error) {
-	if d.pool == nil {
-		return peer{}, errors.New("the pool is nil")
+// open refuses a pool that cannot write, and creates the table if there is none.
+func (d *database) open(ctx context.Context, pool *pgxpool.Pool, s schema, opts []Option) (err error) {
+	if d.config, err = newConfig(opts, s.suffix); err != nil {
+		return err
 	}
-	writer, err := identifyPool(ctx, d.pool)
-	if err != nil {
-		return peer{}, err
+	if pool == nil {
+		return errors.New("pgstore: the pool is nil")
 	}
-	d.mode = d.pool.Config().ConnConfig.DefaultQueryExecMode
-	if writer.pooler && d.mode != pgx.QueryExecModeSimpleProtocol {
+	if d.writer, err = identifyPool(ctx, pool); err != nil {
+		return fmt.Errorf("pgstore: %w", err)
+	}
+	d.pool, d.mode = pool, pool.Config().ConnConfig.DefaultQueryExecMode
+	if d.writer.pooler && d.mode != pgx.QueryExecModeSimpleProtocol {
 		d.mode = pgx.QueryExecModeExec // leaves nothing prepared on a server connection
 	}
-	return writer, nil
+	if err := d.ensureSchema(ctx, s); err != nil {
+		return fmt.Errorf("pgstore: table %q: %w", d.table, err)
+	}
+	return nil
+}
+
+func (d *database) close() error {
+	d.stop()
+	d.background.Wait()
+	return nil
 }
 
 func (d *database) report(err error) {
@@ -97,27 +110,19 @@ func (d *database) report(err error) {
 	}
 }
 
-// checkPools refuses pools with which the store cannot work, and otherwise fits
-// its way of listening to what they reach.
-func (s *Store) checkPools(ctx context.Context) (listenFunc, error) {
-	writer, err := s.checkPool(ctx)
-	if err != nil {
-		return nil, err
-	}
+// chooseListener returns the way of listening that suits the store's pools.
+func (s *Store) chooseListener(ctx context.Context) (listenFunc, error) {
 	if s.listenPool == nil {
-		if writer.pooler {
+		if s.writer.pooler {
 			return s.doNotListen, nil
 		}
 		return s.listen, nil
 	}
 	listener, err := identifyPool(ctx, s.listenPool)
-	if err == nil {
-		err = listener.canHear(writer)
-	}
 	if err != nil {
-		return nil, fmt.Errorf("WithListenPool: %w", err)
+		return nil, err
 	}
-	return s.listen, nil
+	return s.listen, listener.canHear(s.writer)
 }
 
 // borrow lends one of the pool's connections. It closes one that turns out to be
@@ -134,6 +139,8 @@ func borrow(ctx context.Context, pool *pgxpool.Pool, use func(*pgx.Conn) error) 
 }
 
 func (d *database) exec(ctx context.Context, sql string, args ...any) (rows int64, err error) {
+	ctx, cancel := context.WithTimeout(ctx, record.Timeout)
+	defer cancel()
 	err = borrow(ctx, d.pool, func(conn *pgx.Conn) error {
 		tag, err := conn.Exec(ctx, sql, append([]any{d.mode}, args...)...)
 		rows = tag.RowsAffected()
@@ -144,6 +151,8 @@ func (d *database) exec(ctx context.Context, sql string, args ...any) (rows int6
 
 // scan reads the one row of a statement.
 func (d *database) scan(ctx context.Context, sql string, args []any, into ...any) error {
+	ctx, cancel := context.WithTimeout(ctx, record.Timeout)
+	defer cancel()
 	return borrow(ctx, d.pool, func(conn *pgx.Conn) error {
 		return conn.QueryRow(ctx, sql, append([]any{d.mode}, args...)...).Scan(into...)
 	})

@@ -10,10 +10,11 @@ import (
 type schema struct {
 	version  string // kept as the table's comment
 	function string // the one that gives users its SQL
+	suffix   string // follows the name that WithTable gives
 	columns  string
 }
 
-var flowSchema = schema{"tp flows, schema 1", "Schema", `
+var flowSchema = schema{"tp flows, schema 1", "Schema", "", `
     id         text COLLATE "C" PRIMARY KEY,
     format     smallint NOT NULL,
     user_hash  bit(128) NOT NULL,
@@ -28,12 +29,14 @@ var flowSchema = schema{"tp flows, schema 1", "Schema", `
 // Schema returns the SQL that creates the table for these options, for teams
 // that run their own migrations. Once the table exists, [New] runs no DDL, and
 // its role needs only SELECT, INSERT, UPDATE and DELETE.
-func Schema(opts ...Option) (string, error) {
-	c, err := newConfig(opts, "")
+func Schema(opts ...Option) (string, error) { return flowSchema.sqlFor(opts) }
+
+func (s schema) sqlFor(opts []Option) (string, error) {
+	c, err := newConfig(opts, s.suffix)
 	if err != nil {
 		return "", err
 	}
-	return flowSchema.sql(c.table), nil
+	return s.sql(c.table), nil
 }
 
 func (s schema) sql(name string) string {

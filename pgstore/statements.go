@@ -17,8 +17,8 @@ import (
 const rowFormat = 1
 
 type statements struct {
-	insert, collect, pending, sweep string
-	user, poll                      secretStatements
+	insert, collect, pending string
+	user, poll               secretStatements
 }
 
 // secretStatements take a flow's id and a secret's hash first. Each returns the
@@ -66,9 +66,6 @@ func newStatements(name string) statements {
 				FROM found` + target + `)` + row + `
 			UNION ALL SELECT format, NULL, status, NULL, collector FROM undecided`,
 		pending: `SELECT array_agg(id) FROM ` + table + ` WHERE id = ANY($1::text[]) AND status = 0 AND expires_at > now()`,
-		sweep: `DELETE FROM ` + table + ` WHERE id = ANY(ARRAY(
-			SELECT id FROM ` + table + ` WHERE expires_at <= now() AND format = 1
-			ORDER BY expires_at LIMIT $1 FOR UPDATE SKIP LOCKED))`,
 	}
 }
 
@@ -84,8 +81,6 @@ func (s *Store) run(ctx context.Context, sql, text string, more ...any) row {
 	if !ok {
 		return row{err: tp.ErrNotFound}
 	}
-	ctx, cancel := context.WithTimeout(ctx, record.Timeout)
-	defer cancel()
 	var r row
 	var format int
 	err := s.scan(ctx, sql, append([]any{id, bits(secret.Sum(text))}, more...),

@@ -4,8 +4,6 @@ import (
 	"context"
 	"fmt"
 	"time"
-
-	"github.com/macfly-go/tp/internal/store/record"
 )
 
 const (
@@ -13,8 +11,18 @@ const (
 	maxSweepBatches = 500
 )
 
-// sweep deletes expired rows until ctx ends. It only frees space. The statement
-// takes the size of a batch.
+// startSweeping deletes, in the background, the expired rows that meet an SQL
+// condition. That only frees space. The context that it returns ends at close.
+func (d *database) startSweeping(what, condition string) context.Context {
+	sql := `DELETE FROM ` + quote(d.table) + ` WHERE ctid = ANY(ARRAY(
+		SELECT ctid FROM ` + quote(d.table) + ` WHERE expires_at <= now() AND ` + condition + `
+		ORDER BY expires_at LIMIT $1 FOR UPDATE SKIP LOCKED)) AND expires_at <= now() AND ` + condition
+	ctx, stop := context.WithCancel(context.Background())
+	d.stop = stop
+	d.background.Go(func() { d.sweep(ctx, what, sql) })
+	return ctx
+}
+
 func (d *database) sweep(ctx context.Context, what, sql string) {
 	ticker := time.NewTicker(min(max(d.lifetime, time.Second), time.Minute))
 	defer ticker.Stop()
@@ -25,7 +33,7 @@ func (d *database) sweep(ctx context.Context, what, sql string) {
 		case <-ticker.C:
 		}
 		for range maxSweepBatches {
-			deleted, err := d.sweepOnce(ctx, sql)
+			deleted, err := d.exec(ctx, sql, sweepBatch)
 			if err != nil && ctx.Err() == nil {
 				d.report(fmt.Errorf("sweeping expired %s: %w", what, err))
 			}
@@ -34,10 +42,4 @@ func (d *database) sweep(ctx context.Context, what, sql string) {
 			}
 		}
 	}
-}
-
-func (d *database) sweepOnce(ctx context.Context, sql string) (deleted int64, err error) {
-	ctx, cancel := context.WithTimeout(ctx, record.Timeout)
-	defer cancel()
-	return d.exec(ctx, sql, sweepBatch)
 }

@@ -2,8 +2,6 @@ package redisstore_test
 
 import (
 	"fmt"
-	"os"
-	"strings"
 	"testing"
 	"testing/synctest"
 	"time"
@@ -50,11 +48,7 @@ func TestLedgerOnACluster(t *testing.T) {
 func TestLedgerFormat(t *testing.T) {
 	t.Parallel()
 	ctx, client := t.Context(), testdb.Redis(t).Client(t)
-	var fixture []any
-	for word := range strings.FieldsSeq(string(Must(os.ReadFile("testdata/ledger-v1.txt")))) {
-		fixture = append(fixture, word)
-	}
-	NoError(t, client.Do(ctx, fixture...).Err())
+	loadFixture(t, client, "testdata/ledger-v1.txt")
 	ledger := Must(redisstore.NewLedger(client))
 	Equal(t, "the fixture's ID", ledgertest.Spend(t, ledger, spentID), false)
 

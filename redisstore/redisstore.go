@@ -34,7 +34,7 @@ type Store struct {
 
 var _ tp.NoteStore = (*Store)(nil)
 
-// An Option configures a [Store] or a [Ledger]. Both may be given the same ones.
+// An Option configures a [Store], a [Ledger] or a [KV]. All may be given the same ones.
 type Option func(*config)
 
 type config struct {

@@ -14,6 +14,9 @@ import (
 	"testing"
 	"time"
 
+	"github.com/macfly-go/tp"
+	"github.com/macfly-go/tp/internal/test/ledgertest"
+	"github.com/macfly-go/tp/internal/test/testkit"
 	"github.com/macfly-go/tp/kv"
 )
 
@@ -102,20 +105,19 @@ func pick[T any](random *rand.Rand, from []T) T { return from[random.IntN(len(fr
 
 // testExpiry sleeps, because a database has its own clock.
 func testExpiry(t *testing.T, s kv.Store) {
-	const short = 300 * time.Millisecond
+	const short = time.Second
 	x := []byte("x")
 	Swap(t, s, "b", "shortened", nil, x, time.Hour)
 	Swap(t, s, "b", "kept", nil, x, time.Hour)
 	Swap(t, s, "b", "shortened", x, x, short)
-	Swap(t, s, "b", "extended", nil, x, 4*short)
+	Swap(t, s, "b", "extended", nil, x, short)
 	Swap(t, s, "b", "extended", x, x, time.Hour)
 	for i := range 150 {
-		Swap(t, s, "b", "a"+strconv.Itoa(i), nil, x, 3*short)
+		Swap(t, s, "b", "a"+strconv.Itoa(i), nil, x, short)
 	}
-	time.Sleep(4*short + 50*time.Millisecond)
+	time.Sleep(short + 50*time.Millisecond)
 
 	WantValue(t, s, "b", "shortened", nil)
-	WantList(t, s, []string{"b"}, "", 2, kv.Entry{Bucket: "b", Key: "extended", Value: x}, kv.Entry{Bucket: "b", Key: "kept", Value: x})
 	for _, value := range [][]byte{x, nil} {
 		if swapped, err := s.CompareAndSwap(t.Context(), "b", "a149", x, value, time.Now().Add(time.Hour)); swapped || err != nil {
 			t.Errorf("swapping an expired value for %q = %v, %v", value, swapped, err)
@@ -123,7 +125,8 @@ func testExpiry(t *testing.T, s kv.Store) {
 	}
 	Swap(t, s, "b", "a147", nil, nil, time.Hour)
 	Swap(t, s, "b", "a148", nil, []byte("y"), time.Hour)
-	WantValue(t, s, "b", "a148", []byte("y"))
+	WantList(t, s, []string{"b"}, "", 3, kv.Entry{Bucket: "b", Key: "a148", Value: []byte("y")},
+		kv.Entry{Bucket: "b", Key: "extended", Value: x}, kv.Entry{Bucket: "b", Key: "kept", Value: x})
 }
 
 // testRace has several writers count to a total. A swap that wins twice loses a step.
@@ -171,6 +174,34 @@ func testCancel(t *testing.T, s kv.Store) {
 		t.Errorf("with a cancelled context: %v, %v, %v", getErr, swapErr, listErr)
 	}
 	WantValue(t, s, "b", "k", nil)
+}
+
+// RunFaults tests a store in the database at address against a network that loses
+// an answer, and then fails.
+func RunFaults(t *testing.T, address string, connect func(address string) kv.Store) {
+	relay := ledgertest.NewRelay(t, address)
+	s, x := connect(relay.Addr), []byte("x")
+	Swap(t, s, "b", "warm-up", nil, x, time.Hour)
+	relay.LoseAnswerTo("unanswered")
+	_, err := s.CompareAndSwap(t.Context(), "b", "unanswered", nil, x, time.Now().Add(time.Hour))
+	testkit.ErrorIs(t, err, tp.ErrStoreUnavailable) // the swap happened, so a plain false would be untrue
+	WantValue(t, s, "b", "unanswered", x)
+
+	relay.Down.Store(true)
+	_, err = s.Get(t.Context(), "b", "unanswered")
+	testkit.ErrorIs(t, err, tp.ErrStoreUnavailable)
+	_, err = s.List(t.Context(), []string{"b"}, "", 1)
+	testkit.ErrorIs(t, err, tp.ErrStoreUnavailable)
+}
+
+// WantFixture checks a store that was loaded with its format's fixture.
+func WantFixture(t *testing.T, s kv.Store) {
+	t.Helper()
+	entry := func(key, value string) kv.Entry { return kv.Entry{Bucket: "bucket", Key: key, Value: []byte(value)} }
+	WantValue(t, s, "bucket", "a", []byte("first"))
+	WantValue(t, s, "bucket", "b", nil)
+	Swap(t, s, "bucket", "bb", nil, []byte("new"), time.Hour)
+	WantList(t, s, []string{"bucket"}, "", 9, entry("a", "first"), entry("bb", "new"), entry("c", "last"))
 }
 
 // Benchmark fills a store as a busy inbox does: 110,000 entries, of which 100,000

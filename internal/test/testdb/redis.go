@@ -17,6 +17,11 @@ import (
 // MasterName is the name by which the sentinel of RedisSentinel knows its master.
 const MasterName = "main"
 
+// ReleasedACL is the Redis user that the manual of release eb03075 gives, as a line
+// of redis.conf. Deployments have it, so it must not be edited.
+const ReleasedACL = "user tp on >PASSWORD ~tp:flow:* ~tp:spent:* resetchannels &tp:changed -@all " +
+	"+eval +evalsha +hget +hmget +hset +hdel +exists +del +pttl +pexpire +publish +subscribe +ping"
+
 func init() { redis.SetLogger(silence{}) } // outages are on purpose here
 
 type silence struct{}
