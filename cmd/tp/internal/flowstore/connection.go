@@ -12,46 +12,51 @@ import (
 
 	"github.com/jackc/pgx/v5/pgxpool"
 	"github.com/redis/go-redis/v9"
+	"github.com/sirupsen/logrus"
 )
 
 const openTimeout = 10 * time.Second
 
-// A connection reaches Redis, PostgreSQL, or with neither set, nothing.
-type connection struct {
-	client *redis.Client
+// A Database is the connection to Redis or PostgreSQL. With neither, all is kept in memory.
+type Database struct {
+	client redis.UniversalClient
 	pool   *pgxpool.Pool
-	user   io.Closer // what must be closed first, if anything
+	log    logrus.FieldLogger
+	stores []any // to close before the connection
 }
 
 // strayAt finds an @ that leaves in doubt where a password ends. A driver would take
 // a part of it for a host, a user or a database, which errors name.
 var strayAt = regexp.MustCompile(`^\w+://[^/?#]*(/[^?]*|\?[^/]*|.*#.*)@|^postgres\w*://[^/]*@[^/]*@`)
 
-// connect has use set up on the database at a URL, and returns once that answers.
+// connect opens a store in the database at a URL, and returns once that answers.
 // No error has the URL's password: the drivers quote a URL only when they cannot
 // parse it, and those errors are dropped.
-func connect(ctx context.Context, rawURL string, use func(context.Context, *connection) error) (*connection, error) {
-	c, err := parse(ctx, rawURL)
+func connect(ctx context.Context, rawURL string, log logrus.FieldLogger, open func(context.Context, *Database) (any, error)) (*Database, error) {
+	d, err := parse(ctx, rawURL)
 	if err != nil {
 		return nil, err
 	}
 	ctx, cancel := context.WithTimeout(ctx, openTimeout)
 	defer cancel()
-	if err = use(ctx, c); err == nil {
-		err = c.ping(ctx)
+	d.log = log
+	store, err := open(ctx, d)
+	if err == nil {
+		d.closeLater(store)
+		err = d.Ping(ctx)
 	}
 	if err != nil {
-		c.close()
+		d.Close()
 		return nil, fmt.Errorf("cannot use the store: %w", err)
 	}
-	return c, nil
+	return d, nil
 }
 
-func parse(ctx context.Context, rawURL string) (*connection, error) {
+func parse(ctx context.Context, rawURL string) (*Database, error) {
 	if rawURL == "" {
-		return &connection{}, nil
+		return &Database{}, nil
 	}
-	var open func(context.Context, string) (*connection, error)
+	var open func(context.Context, string) (*Database, error)
 	switch scheme, _, _ := strings.Cut(rawURL, "://"); scheme {
 	case "redis", "rediss":
 		open = openRedis
@@ -66,14 +71,14 @@ func parse(ctx context.Context, rawURL string) (*connection, error) {
 	return open(ctx, rawURL)
 }
 
-func openRedis(_ context.Context, rawURL string) (*connection, error) {
+func openRedis(_ context.Context, rawURL string) (*Database, error) {
 	options, err := redis.ParseURL(rawURL)
 	if err != nil {
 		return nil, errors.New("the URL's database number or one of its options is not valid for Redis")
 	}
 	options.ContextTimeoutEnabled = true
 	redis.SetLogger(quiet{})
-	return &connection{client: redis.NewClient(options)}, nil
+	return &Database{client: redis.NewClient(options)}, nil
 }
 
 // quiet drops the driver's own lines, which are not structured. The same failures
@@ -82,32 +87,44 @@ type quiet struct{}
 
 func (quiet) Printf(context.Context, string, ...any) {}
 
-func openPostgres(ctx context.Context, rawURL string) (*connection, error) {
+func openPostgres(ctx context.Context, rawURL string) (*Database, error) {
 	pool, err := pgxpool.New(context.WithoutCancel(ctx), rawURL)
 	if err != nil {
 		return nil, errors.New("the URL's port, one of its options, or a file that it names is not valid for PostgreSQL")
 	}
-	return &connection{pool: pool}, nil
+	return &Database{pool: pool}, nil
 }
 
-func (c *connection) ping(ctx context.Context) error {
+// Ping checks that the database answers.
+func (d *Database) Ping(ctx context.Context) error {
 	switch {
-	case c.client != nil:
-		return c.client.Ping(ctx).Err()
-	case c.pool != nil:
-		return c.pool.Ping(ctx)
+	case d.client != nil:
+		return d.client.Ping(ctx).Err()
+	case d.pool != nil:
+		return d.pool.Ping(ctx)
 	}
 	return nil
 }
 
-func (c *connection) close() {
-	if c.user != nil {
-		_ = c.user.Close()
+// Close closes the stores that were opened in the database, and then the connection.
+func (d *Database) Close() {
+	for _, store := range d.stores {
+		closeIfCloser(store)
 	}
 	switch {
-	case c.client != nil:
-		_ = c.client.Close()
-	case c.pool != nil:
-		c.pool.Close()
+	case d.client != nil:
+		_ = d.client.Close()
+	case d.pool != nil:
+		d.pool.Close()
 	}
 }
+
+func (d *Database) closeLater(store any) { d.stores = append(d.stores, store) }
+
+func closeIfCloser(store any) {
+	if closer, ok := store.(io.Closer); ok {
+		_ = closer.Close()
+	}
+}
+
+func (d *Database) warn(err error) { d.log.WithError(err).Warn("store: a background task failed") }

@@ -1,9 +1,9 @@
-// Package flowstore opens the store, or the ledger, that a URL names.
+// Package flowstore opens what the commands keep in the database that a URL names:
+// flows, spent approvals and a kv.Store.
 package flowstore
 
 import (
 	"context"
-	"io"
 
 	"github.com/sirupsen/logrus"
 
@@ -15,66 +15,54 @@ import (
 
 const memoryFlows = 100_000
 
-// A Store is an open store, with the connections that it owns.
+// A Store is an open store, with its database.
 type Store struct {
 	Flows tp.Store
-	Ping  func(context.Context) error
-	Close func()
+	*Database
 }
 
 // Open returns the store at a redis, rediss, postgres or postgresql URL, once it
 // answers, or one in memory for "". No error has the URL's password.
 func Open(ctx context.Context, rawURL string, pages tp.UserSecretMunger, log logrus.FieldLogger) (*Store, error) {
 	var flows tp.Store
-	c, err := connect(ctx, rawURL, func(ctx context.Context, c *connection) (err error) {
+	d, err := connect(ctx, rawURL, log, func(ctx context.Context, d *Database) (_ any, err error) {
 		switch {
-		case c.client != nil:
-			flows, err = redisstore.New(pages, c.client, redisstore.WithErrorHandler(warn(log)))
-		case c.pool != nil:
-			flows, err = pgstore.New(ctx, pages, c.pool, pgstore.WithErrorHandler(warn(log)))
+		case d.client != nil:
+			flows, err = redisstore.New(pages, d.client, redisstore.WithErrorHandler(d.warn))
+		case d.pool != nil:
+			flows, err = pgstore.New(ctx, pages, d.pool, pgstore.WithErrorHandler(d.warn))
 		default:
 			flows, err = tp.NewMemoryStore(pages, memoryFlows)
 		}
-		if err == nil {
-			c.user, _ = flows.(io.Closer)
-		}
-		return err
+		return flows, err
 	})
 	if err != nil {
 		return nil, err
 	}
-	return &Store{flows, c.ping, c.close}, nil
+	return &Store{flows, d}, nil
 }
 
-// A Ledger is an open ledger, with the connections that it owns.
+// A Ledger is an open ledger, with its database.
 type Ledger struct {
 	Spender gate.Ledger
-	Ping    func(context.Context) error
-	Close   func()
+	*Database
 }
 
 // OpenLedger is [Open] for a ledger. For "" its Spender is nil, as a gate keeps
 // its own in memory.
 func OpenLedger(ctx context.Context, rawURL string, log logrus.FieldLogger) (*Ledger, error) {
 	var spender gate.Ledger
-	c, err := connect(ctx, rawURL, func(ctx context.Context, c *connection) (err error) {
+	d, err := connect(ctx, rawURL, log, func(ctx context.Context, d *Database) (_ any, err error) {
 		switch {
-		case c.client != nil:
-			spender, err = redisstore.NewLedger(c.client)
-		case c.pool != nil:
-			spender, err = pgstore.NewLedger(ctx, c.pool, pgstore.WithErrorHandler(warn(log)))
+		case d.client != nil:
+			spender, err = redisstore.NewLedger(d.client)
+		case d.pool != nil:
+			spender, err = pgstore.NewLedger(ctx, d.pool, pgstore.WithErrorHandler(d.warn))
 		}
-		if err == nil {
-			c.user, _ = spender.(io.Closer)
-		}
-		return err
+		return spender, err
 	})
 	if err != nil {
 		return nil, err
 	}
-	return &Ledger{spender, c.ping, c.close}, nil
-}
-
-func warn(log logrus.FieldLogger) func(error) {
-	return func(err error) { log.WithError(err).Warn("store: a background task failed") }
+	return &Ledger{spender, d}, nil
 }
