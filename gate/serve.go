@@ -1,7 +1,9 @@
 package gate
 
 import (
+	"bytes"
 	"errors"
+	"io"
 	"net/http"
 
 	"github.com/sirupsen/logrus"
@@ -18,7 +20,8 @@ func init() { core.Of = func(g any) *core.Gate { return g.(*Gate).core() } }
 func (g *Gate) core() *core.Gate {
 	return &core.Gate{
 		Location: g.Location, ThirdParty: g.ThirdParty, Key: g.Key, OldKeys: g.OldKeys, Ledger: g.Ledger, Revocations: g.Revocations,
-		Lifetime: g.Lifetime, MaxBody: g.MaxBody, MaxShown: g.MaxShown, State: &g.state,
+		Lifetime: g.Lifetime, MaxBody: g.MaxBody, MaxShown: g.MaxShown, Wait: g.Wait, KV: g.KV, ClientOptions: g.ClientOptions,
+		State: &g.state,
 	}
 }
 
@@ -27,6 +30,11 @@ func (g *Gate) serve(w http.ResponseWriter, r *http.Request, policy *core.Policy
 		g = new(Gate) // which fails the check
 	}
 	q := &held.Request{Gate: g.core(), Policy: policy, HTTP: r, Headers: g.Headers, Describe: g.Describe}
+	q.Reauthenticate = func() (*caveats.Requester, *core.Outcome) {
+		again := *r
+		again.Body = io.NopCloser(bytes.NewReader(q.Body)) // a Caller may check a signature of it
+		return g.authenticate(&again)
+	}
 	report := func(outcome *core.Outcome) { g.log(r, q.Caller, outcome) }
 	var failure *core.Outcome
 	if err := errors.Join(q.Gate.Check(), policy.Err); err != nil {
@@ -75,7 +83,7 @@ func (g *Gate) log(r *http.Request, caller *caveats.Requester, outcome *core.Out
 	} else {
 		message, fields["status"], fields[logrus.ErrorKey] = "gate: stopped", outcome.Status, outcome.LogText()
 	}
-	if outcome.Kind == core.Failed && outcome.Status >= http.StatusInternalServerError {
+	if outcome.IsFault() {
 		level = logrus.ErrorLevel
 	}
 	g.Log.WithFields(fields).WithContext(r.Context()).Log(level, message)

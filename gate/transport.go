@@ -35,6 +35,9 @@ const (
 // five minutes the same request gets the same error, so that a retry loop does not ask reviewers again.
 // An approval is never kept: after a 503, another call asks again.
 //
+// It sends "Approval: ask", so that a gate with a Wait gives it a challenge too. A request
+// that has an Approval header of its own is sent as it is, and gets the gate's answer.
+//
 // It answers only challenges from location's origin, as any other server could pass off a
 // ticket as its own. It buffers a body that has no GetBody, up to 1 MiB.
 func NewTransport(location string, base http.RoundTripper, options ...tp.ClientOption) http.RoundTripper {
@@ -58,6 +61,10 @@ func (t *transport) RoundTrip(req *http.Request) (*http.Response, error) {
 	if _, err := origin.Parse(t.location); err != nil {
 		return nil, errors.Join(fmt.Errorf("gate: the transport's location is %w", err), closeBody(req))
 	}
+	if !origin.Listed(req.URL, t.location) || req.Header.Get(wire.HeaderApproval) != "" {
+		return t.next().RoundTrip(req)
+	}
+	req = withHeaders(req, func(h http.Header) { h.Set(wire.HeaderApproval, wire.ApprovalAsk) })
 	if !t.mayAskFor(req) {
 		return t.next().RoundTrip(req)
 	}
@@ -100,17 +107,23 @@ func canRepeat(req *http.Request) bool { return !hasBody(req) || req.GetBody != 
 
 // repeat sends the request again, with a change to its headers.
 func (t *transport) repeat(req *http.Request, change func(http.Header)) (_ *http.Response, err error) {
-	again := req.Clone(req.Context())
-	if again.Header == nil {
-		again.Header = http.Header{}
-	}
-	change(again.Header)
+	again := withHeaders(req, change)
 	if hasBody(req) {
 		if again.Body, err = req.GetBody(); err != nil {
 			return nil, err
 		}
 	}
 	return t.next().RoundTrip(again)
+}
+
+// withHeaders returns a copy of the request with a change to its headers.
+func withHeaders(req *http.Request, change func(http.Header)) *http.Request {
+	req = req.Clone(req.Context())
+	if req.Header == nil {
+		req.Header = http.Header{}
+	}
+	change(req.Header)
+	return req
 }
 
 // CloseIdleConnections is for [http.Client.CloseIdleConnections].
@@ -132,7 +145,7 @@ func (t *transport) mayAskFor(req *http.Request) bool {
 		if req.Response == nil {
 			return true
 		}
-		if req = req.Response.Request; req == nil || req.Header.Get(wire.HeaderApproval) != "" {
+		if req = req.Response.Request; req == nil || req.Header.Get(wire.HeaderApproval) != wire.ApprovalAsk {
 			break
 		}
 	}

@@ -142,7 +142,7 @@ func TestTransport(t *testing.T) {
 	inCircle(t, "asks once for a call", func(c *circle) {
 		gated := c.handler
 		c.handler = http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
-			if r.URL.Path == "/moved" && r.Header.Get("Approval") != "" {
+			if r.URL.Path == "/moved" && r.Header.Get("Approval") != "ask" {
 				http.Redirect(w, r, "/other", http.StatusTemporaryRedirect)
 				return
 			}

@@ -12,10 +12,12 @@ import (
 // version begins each digest. Approvals outlive a deploy, so a change needs a new one.
 const version = 1
 
-// The default and the largest number of bytes that reviewers are shown.
+// How many bytes reviewers are shown. After a challenge, the text travels in the caller's
+// Approval header. For a request that waits, it only has to fit the third party's 64 KiB.
 const (
-	DefaultShown = 2500
-	MostShown    = 16 << 10
+	DefaultShown     = 2500
+	MostShown        = 16 << 10
+	MostShownWaiting = 32 << 10 // and the default
 )
 
 // MethodOverrides are the headers by which servers let a request name another method.

@@ -24,7 +24,12 @@ const (
 
 	HeaderApproval         = "Approval"
 	HeaderApprovalRequired = "Approval-Required"
+	HeaderApprovalPending  = "Approval-Pending"
+	HeaderApprovalReason   = "Approval-Reason"
 )
+
+// ApprovalAsk, as an Approval header, gets a challenge even from a gate that waits.
+const ApprovalAsk = "ask"
 
 // A first party's challenges.
 const (

@@ -25,15 +25,6 @@ func WriteDischarge(w http.ResponseWriter, discharge string) {
 	WriteJSON(w, http.StatusCreated, []byte(`{"discharge":"`+discharge+`"}`))
 }
 
-// WriteChallenge answers a request that needs approval. As in WriteDischarge, the token
-// needs no escaping.
-func WriteChallenge(w http.ResponseWriter, message, token string) {
-	body := Answer{Error: message}.Encode()
-	body = append(append(append(body[:len(body)-1], `,"approval_token":"`...), token...), "\"}\n"...)
-	w.Header().Set(HeaderApprovalRequired, "1")
-	WriteJSON(w, http.StatusForbidden, body)
-}
-
 // WriteError answers a request with a refusal or a failure.
 func WriteError(w http.ResponseWriter, status int, message string) {
 	WriteJSON(w, status, Answer{Error: message}.Encode())

@@ -39,7 +39,7 @@ func TooLargeToShow(limit int) *Outcome {
 // newToken makes a token for the request. Its key ID is the request's digest, its first
 // caveat is the gate's own time limit, and its second needs the third party's discharge.
 func (d *decision) newToken() (text string, failure *Outcome) {
-	g, limit := d.gate, d.gate.ShownLimit()
+	g, limit := d.gate, d.gate.ShownLimit(d.Approval)
 	summary, detail := d.Show(limit)
 	if len(summary)+len(detail) > limit {
 		return "", TooLargeToShow(limit)
@@ -53,7 +53,8 @@ func (d *decision) newToken() (text string, failure *Outcome) {
 		return "", InternalError(err)
 	}
 	d.approvalID = m.Nonce.UUID().String()
-	window := &macaroon.ValidityWindow{NotAfter: time.Now().Add(cmp.Or(g.Lifetime, defaultLifetime)).Unix()}
+	d.tokenExpires = time.Now().Add(cmp.Or(g.Lifetime, defaultLifetime)).Truncate(time.Second)
+	window := &macaroon.ValidityWindow{NotAfter: d.tokenExpires.Unix()}
 	action := &caveats.Action{ID: d.approvalID, Service: g.Location, Summary: summary, Detail: detail}
 	ticket, err := macaroon.NewCaveat3P(g.Key, g.ThirdParty, slices.Concat(d.Policy.conditions, []macaroon.Caveat{d.Caller, action, window})...)
 	if err == nil {

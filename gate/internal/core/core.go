@@ -5,6 +5,9 @@
 // An approval is a token that the gate made for one request (challenge.go), with the third
 // party's discharge of it. The gate verifies both (verify.go), and then spends the token's
 // ID in a ledger, so that it is good once (this file).
+//
+// The caller gets the discharge after a challenge. Or the gate gets it while the caller
+// waits (wait.go), and stores the open review so that it outlives the call (record.go).
 package core
 
 import (
@@ -37,6 +40,18 @@ type Request struct {
 
 	// Approval is the request's Approval header, if it has one.
 	Approval string
+
+	// The other fields are for a request that waits.
+
+	// Reason is the caller's own words for reviewers.
+	Reason string
+
+	// MaxWait, if set, shortens the gate's Wait.
+	MaxWait time.Duration
+
+	// Reauthenticate is called just before an approval is used. It returns the caller as
+	// they are now, or the outcome that stops this call and leaves the approval unused.
+	Reauthenticate func() (*caveats.Requester, *Outcome)
 }
 
 // Decide returns the outcome of a request. If that is Run, an approval has been spent.
@@ -46,9 +61,15 @@ func (g *Gate) Decide(ctx context.Context, r *Request) *Outcome {
 	}
 	_, ledgerID := g.ledger()
 	d := &decision{gate: g, Request: *r, digest: r.Pin(g.Location, r.Policy.encoded, r.Caller.ID, ledgerID)}
-	outcome, invalid := d.admit(ctx, r.Approval)
-	if invalid != nil {
+	var outcome *Outcome
+	var invalid error
+	if g.Waits(r.Approval) {
+		outcome = d.wait(ctx)
+	} else if outcome, invalid = d.admit(ctx, r.Approval); invalid != nil {
 		outcome = d.challenge(invalid)
+	}
+	if outcome.Kind == Run && ctx.Err() != nil {
+		outcome = callerLeft(ctx)
 	}
 	outcome.ApprovalID = d.approvalID
 	return outcome
@@ -58,8 +79,9 @@ func (g *Gate) Decide(ctx context.Context, r *Request) *Outcome {
 type decision struct {
 	gate *Gate
 	Request
-	digest     []byte
-	approvalID string
+	digest       []byte
+	approvalID   string
+	tokenExpires time.Time // of the last token that newToken made
 }
 
 // admit verifies an approval and spends it. The error says why the text is no valid
@@ -75,6 +97,9 @@ func (d *decision) admit(ctx context.Context, text string) (*Outcome, error) {
 		return unavailable("revocations could not be checked, so this try did not run, though "+earlierTry+"; repeat it", err), nil
 	case revoked:
 		return nil, fmt.Errorf("approval %s has been revoked", a.id)
+	}
+	if ctx.Err() != nil {
+		return callerLeft(ctx), nil
 	}
 	ledger, _ := d.gate.ledger()
 	switch first, err := ledger.Spend(ctx, a.id, a.expires.Add(clockMargin)); {

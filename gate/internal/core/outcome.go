@@ -1,10 +1,17 @@
 package core
 
 import (
+	"context"
+	"errors"
+	"fmt"
 	"net/http"
+	"time"
 
 	"github.com/macfly-go/tp/internal/safetext"
 )
+
+// ErrCallerLeft is in the Cause of an outcome whose request's context ended first.
+var ErrCallerLeft = errors.New("the caller left")
 
 // A Kind is how a request fared at the gate.
 type Kind int
@@ -13,6 +20,8 @@ type Kind int
 const (
 	Failed    Kind = iota // bad input, a mistake in the settings, or an outage
 	Challenge             // the caller must have the Token approved
+	Waiting               // the review is still open, and the wait has ended
+	Denied                // reviewers, or the third party, have refused
 	Used                  // the approval has been used, so the request may have run
 	Run                   // the request is approved, and must now run
 )
@@ -24,6 +33,9 @@ type Outcome struct {
 	Message string // for the caller
 	Cause   error  // for the log alone
 	Token   string // of a Challenge
+	Link    string // of a review that is still open; a secret
+
+	RetryAfter time.Duration // of a 429 or 503; zero means a second
 
 	ApprovalID string   // set once there is a token for the request
 	ApprovedBy []string // set for Run
@@ -41,6 +53,15 @@ func InternalError(cause error) *Outcome {
 
 func unavailable(message string, cause error) *Outcome {
 	return &Outcome{Status: http.StatusServiceUnavailable, Message: message, Cause: cause}
+}
+
+func callerLeft(ctx context.Context) *Outcome {
+	return unavailable("the request was cancelled, so "+notRun, fmt.Errorf("%w: %w", ErrCallerLeft, context.Cause(ctx)))
+}
+
+// IsFault reports whether the outcome needs an operator's attention.
+func (o *Outcome) IsFault() bool {
+	return o.Kind == Failed && o.Status >= http.StatusInternalServerError && !errors.Is(o.Cause, ErrCallerLeft)
 }
 
 // LogText says why a request did not run, with no secret.

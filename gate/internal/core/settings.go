@@ -20,6 +20,7 @@ import (
 	"github.com/macfly-go/tp/internal/pin"
 	"github.com/macfly-go/tp/internal/store/ledger"
 	"github.com/macfly-go/tp/internal/token"
+	"github.com/macfly-go/tp/kv"
 )
 
 const (
@@ -27,6 +28,8 @@ const (
 
 	// memoryApprovals is the size of the default ledger, which then takes about 15 MB.
 	memoryApprovals = 100_000
+	// memoryRecords is the most bytes in the default store of waiting requests.
+	memoryRecords = 256 << 20
 )
 
 // Of returns the core of a *gate.Gate. Package gate sets it, so that package proxy can
@@ -43,6 +46,9 @@ type Gate struct {
 	Lifetime             time.Duration
 	MaxBody              int64
 	MaxShown             int
+	Wait                 time.Duration
+	KV                   kv.Store
+	ClientOptions        []tp.ClientOption
 
 	*State
 }
@@ -65,14 +71,34 @@ func (g *Gate) Check() error {
 		return fmt.Errorf("each of Gate.OldKeys needs %d bytes", macaroon.EncryptionKeySize)
 	case g.Revocations != nil && token.IsNil(g.Revocations):
 		return errors.New("Gate.Revocations is a nil pointer or function")
-	case g.Lifetime < 0 || g.MaxBody < 0 || g.MaxShown < 0 || g.MaxShown > pin.MostShown:
-		return fmt.Errorf("Gate.Lifetime, MaxBody and MaxShown must not be negative, nor MaxShown over %d", pin.MostShown)
+	case g.Lifetime < 0 || g.Wait < 0 || g.MaxBody < 0 || g.MaxShown < 0:
+		return errors.New("Gate.Lifetime, Wait, MaxBody and MaxShown must not be negative")
+	case g.MaxShown > pin.MostShownWaiting, g.MaxShown > pin.MostShown && g.Wait == 0:
+		return fmt.Errorf("the Gate has a MaxShown over %d, or over %d with Wait", pin.MostShown, pin.MostShownWaiting)
 	}
 	return nil
 }
 
-// ShownLimit returns the most bytes of summary and detail that reviewers are shown.
-func (g *Gate) ShownLimit() int { return cmp.Or(g.MaxShown, pin.DefaultShown) }
+// Waits reports whether the gate keeps a request with this Approval header waiting.
+func (g *Gate) Waits(approval string) bool { return g.Wait > 0 && approval == "" }
+
+// ShownLimit returns the most bytes of summary and detail that reviewers are shown of a
+// request with this Approval header.
+func (g *Gate) ShownLimit(approval string) int {
+	if g.Waits(approval) {
+		return cmp.Or(g.MaxShown, pin.MostShownWaiting)
+	}
+	return cmp.Or(g.MaxShown, pin.DefaultShown)
+}
+
+// Store returns the gate's KV, or else its own store in memory.
+func (g *Gate) Store() kv.Store {
+	if !token.IsNil(g.KV) {
+		return g.KV
+	}
+	g.init()
+	return g.memoryStore
+}
 
 // keys returns the key that is shared with the third party, and then the old ones.
 func (g *Gate) keys() []macaroon.EncryptionKey {
@@ -84,6 +110,9 @@ type State struct {
 	once         sync.Once
 	memoryLedger *ledger.Memory
 	processID    string
+	memoryStore  kv.Store
+	drained      context.Context
+	drain        context.CancelFunc
 
 	derived atomic.Pointer[derivedKey]
 	bodies  budget
@@ -92,7 +121,20 @@ type State struct {
 func (s *State) init() {
 	s.once.Do(func() {
 		s.memoryLedger, s.processID = ledger.NewMemory(memoryApprovals), rand.Text()
+		s.memoryStore = kv.NewMemory(memoryRecords)
+		s.drained, s.drain = context.WithCancel(context.Background())
 	})
+}
+
+// Drain ends every wait, and each later one as soon as it begins.
+func (s *State) Drain() {
+	s.init()
+	s.drain()
+}
+
+func (s *State) draining() context.Context {
+	s.init()
+	return s.drained
 }
 
 // ledger returns the gate's ledger, and an ID that approvals are pinned to. The default

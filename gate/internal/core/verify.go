@@ -5,12 +5,14 @@ import (
 	"errors"
 	"fmt"
 	"slices"
+	"strings"
 	"time"
 
 	"github.com/superfly/macaroon"
 
 	"github.com/macfly-go/tp/caveats"
 	"github.com/macfly-go/tp/internal/token"
+	"github.com/macfly-go/tp/internal/wire"
 )
 
 // Limits on an Approval header, far above what the gate's own tokens need.
@@ -84,7 +86,7 @@ func (g *Gate) verifySignatures(permission, discharge *macaroon.Macaroon) *macar
 // parseApproval refuses a token with a second third-party caveat. So an attestation in the
 // discharge can only be about the ticket that the gate made.
 func parseApproval(text, location string) (permission, discharge *macaroon.Macaroon, err error) {
-	if text == "" {
+	if text == "" || strings.EqualFold(text, wire.ApprovalAsk) {
 		return nil, nil, errNoApproval
 	}
 	if len(text) > MaxApprovalBytes {

@@ -4,11 +4,13 @@ package held
 
 import (
 	"bytes"
+	"cmp"
 	"context"
 	"io"
 	"maps"
 	"net/http"
 	"strings"
+	"time"
 
 	"github.com/macfly-go/tp/caveats"
 	"github.com/macfly-go/tp/gate/internal/core"
@@ -22,6 +24,9 @@ type Request struct {
 	Policy *core.Policy
 	Caller *caveats.Requester
 	HTTP   *http.Request
+
+	// Reauthenticate finds the caller again after a wait, as [core.Request] describes.
+	Reauthenticate func() (*caveats.Requester, *core.Outcome)
 
 	// Headers names those that are pinned and shown, beside the few that always are. The
 	// names are pinned too, even of headers that the request does not have.
@@ -49,7 +54,7 @@ func (q *Request) Serve(w http.ResponseWriter, next http.Handler, report func(*c
 		defer release()
 	}
 	if outcome == nil {
-		outcome = q.Gate.Decide(q.HTTP.Context(), q.ForCore())
+		outcome = Decide(q.HTTP.Context(), w, q.Gate, q.ForCore())
 	}
 	if outcome.Kind == core.Challenge && len(q.Dropped) > 0 {
 		outcome.Message += ". " + q.droppedLine() + " (to keep one, the gate's operator can add -header NAME)"
@@ -75,8 +80,25 @@ func (q *Request) checkNesting() *core.Outcome {
 func (q *Request) ForCore() *core.Request {
 	return &core.Request{
 		Caller: q.Caller, Policy: q.Policy, Pin: q.pin, Show: q.show,
-		Approval: strings.Join(q.HTTP.Header[wire.HeaderApproval], ","),
+		Approval: q.approval(), Reason: strings.Join(q.HTTP.Header[wire.HeaderApprovalReason], "\n"),
+		Reauthenticate: q.Reauthenticate,
 	}
+}
+
+func (q *Request) approval() string { return strings.Join(q.HTTP.Header[wire.HeaderApproval], ",") }
+
+// Decide is [core.Gate.Decide] for a request whose answer goes to w. It stops the server's
+// WriteTimeout during a wait, or else a request could run when its answer can no longer be
+// sent. If middleware hides the connection, it shortens the wait instead.
+func Decide(ctx context.Context, w http.ResponseWriter, g *core.Gate, r *core.Request) *core.Outcome {
+	if server, _ := ctx.Value(http.ServerContextKey).(*http.Server); server != nil && server.WriteTimeout > 0 && g.Waits(r.Approval) {
+		if control := http.NewResponseController(w); control.SetWriteDeadline(time.Time{}) == nil {
+			defer func() { _ = control.SetWriteDeadline(time.Now().Add(server.WriteTimeout)) }()
+		} else {
+			r.MaxWait = min(cmp.Or(r.MaxWait, g.Wait), server.WriteTimeout/2)
+		}
+	}
+	return g.Decide(ctx, r)
 }
 
 func (q *Request) pin(context ...string) []byte {
@@ -91,6 +113,7 @@ func AsApproved(r *http.Request, body []byte, outcome *core.Outcome) *http.Reque
 	r = r.WithContext(context.WithValue(r.Context(), approvalKey{}, outcome))
 	r.Header = maps.Clone(r.Header)
 	delete(r.Header, wire.HeaderApproval)
+	delete(r.Header, wire.HeaderApprovalReason)
 	r.Body, r.GetBody, r.ContentLength, r.TransferEncoding = http.NoBody, nil, int64(len(body)), nil
 	if len(body) > 0 {
 		r.Body = io.NopCloser(bytes.NewReader(body))

@@ -33,7 +33,7 @@ var escapeLookalikes = strings.NewReplacer(`\u{`, `\u{5C}u{`, `\x{`, `\u{5C}x{`)
 
 // escape leaves alone what is too long to show in any case.
 func escape(text, keep string) string {
-	if len(text) > pin.MostShown {
+	if len(text) > pin.MostShownWaiting {
 		return text
 	}
 	if strings.Contains(text, `\`) {
@@ -80,7 +80,7 @@ func (q *Request) defaultDetail() string {
 	}
 	switch size := len(q.Body); {
 	case size == 0:
-	case size > pin.MostShown || utf8.Valid(q.Body) && bytes.IndexByte(q.Body, 0) < 0:
+	case size > pin.MostShownWaiting || utf8.Valid(q.Body) && bytes.IndexByte(q.Body, 0) < 0:
 		lines = append(lines, fmt.Sprintf("Body, %d bytes:", size), string(q.Body))
 	default:
 		lines = append(lines, fmt.Sprintf("Body, %d bytes that are not text, in hexadecimal:", size), fmt.Sprintf("% x", q.Body))

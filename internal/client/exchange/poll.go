@@ -3,6 +3,7 @@ package exchange
 import (
 	"cmp"
 	"context"
+	"errors"
 	"fmt"
 	"math"
 	"math/rand/v2"
@@ -81,16 +82,19 @@ func (c *Client) Await(ctx context.Context, x *Exchange) error {
 	}
 }
 
+// ErrLastPollFailed is in the error of a wait that ended during an outage.
+var ErrLastPollFailed = errors.New("the last poll failed")
+
 // undecided returns the error of a wait that ended, perhaps during an outage.
 func undecided(ended, fault error) error {
 	switch {
 	case fault == nil:
 		return fmt.Errorf("no decision yet: %w", ended)
 	case Unreachable(fault):
-		return fmt.Errorf("%w; the last poll failed: %w", ended, fault)
+		return fmt.Errorf("%w; %w: %w", ended, ErrLastPollFailed, fault)
 	}
 	// Not wrapped: a passing 429 or 502 is not the flow's answer.
-	return fmt.Errorf("%w; the last poll failed: %s", ended, fault.Error())
+	return fmt.Errorf("%w; %w: %s", ended, ErrLastPollFailed, fault.Error())
 }
 
 // chooseHold returns a hold in whole seconds, such that the answer comes within
