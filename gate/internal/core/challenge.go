@@ -9,6 +9,7 @@ import (
 	"time"
 
 	"github.com/superfly/macaroon"
+	"github.com/superfly/macaroon/auth"
 
 	"github.com/macfly-go/tp/caveats"
 )
@@ -53,12 +54,17 @@ func (d *decision) newToken() (text string, failure *Outcome) {
 		return "", InternalError(err)
 	}
 	d.approvalID = m.Nonce.UUID().String()
-	d.tokenExpires = time.Now().Add(cmp.Or(g.Lifetime, defaultLifetime)).Truncate(time.Second)
-	window := &macaroon.ValidityWindow{NotAfter: d.tokenExpires.Unix()}
+	deadline := time.Now().Add(cmp.Or(g.Lifetime, defaultLifetime)).Truncate(time.Second)
+	d.tokenExpires = deadline.Add(d.Span) // a span that is approved at the deadline still lasts its time
 	action := &caveats.Action{ID: d.approvalID, Service: g.Location, Summary: summary, Detail: detail}
-	ticket, err := macaroon.NewCaveat3P(g.Key, g.ThirdParty, slices.Concat(d.Policy.conditions, []macaroon.Caveat{d.Caller, action, window})...)
+	terms := slices.Concat(d.Policy.conditions, []macaroon.Caveat{d.Caller, action, &macaroon.ValidityWindow{NotAfter: deadline.Unix()}})
+	if seconds := uint64(d.Span / time.Second); seconds > 0 {
+		// Only the third party knows when the approval is given, so it must limit the discharge.
+		terms = append(terms, &caveats.Span{Seconds: seconds}, new(auth.MaxValidity(seconds)))
+	}
+	ticket, err := macaroon.NewCaveat3P(g.Key, g.ThirdParty, terms...)
 	if err == nil {
-		err = m.Add(window, ticket)
+		err = m.Add(&macaroon.ValidityWindow{NotAfter: d.tokenExpires.Unix()}, ticket)
 	}
 	if err == nil {
 		text, err = m.String()

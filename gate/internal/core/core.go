@@ -49,15 +49,23 @@ type Request struct {
 	// MaxWait, if set, shortens the gate's Wait.
 	MaxWait time.Duration
 
+	// Span, if set, asks for an approval that is not spent, and so covers every request
+	// with the same digest for that long.
+	Span time.Duration
+
 	// Reauthenticate is called just before an approval is used. It returns the caller as
 	// they are now, or the outcome that stops this call and leaves the approval unused.
 	Reauthenticate func() (*caveats.Requester, *Outcome)
 }
 
-// Decide returns the outcome of a request. If that is Run, an approval has been spent.
+// Decide returns the outcome of a request. If that is Run, an approval has been spent,
+// unless the request has a Span.
 func (g *Gate) Decide(ctx context.Context, r *Request) *Outcome {
 	if err := errors.Join(g.Check(), r.Policy.Err); err != nil {
 		return InternalError(err)
+	}
+	if r.Span != 0 && (r.Span < time.Second || !g.Waits(r.Approval)) {
+		return InternalError(errors.New("a span lasts a second at least, and is only for a request that waits"))
 	}
 	_, ledgerID := g.ledger()
 	d := &decision{gate: g, Request: *r, digest: r.Pin(g.Location, r.Policy.encoded, r.Caller.ID, ledgerID)}
@@ -101,6 +109,10 @@ func (d *decision) admit(ctx context.Context, text string) (*Outcome, error) {
 	if ctx.Err() != nil {
 		return callerLeft(ctx), nil
 	}
+	run := &Outcome{Kind: Run, ApprovedBy: a.approvedBy}
+	if d.Span > 0 {
+		return run, nil
+	}
 	ledger, _ := d.gate.ledger()
 	switch first, err := ledger.Spend(ctx, a.id, a.expires.Add(clockMargin)); {
 	case err != nil:
@@ -113,7 +125,7 @@ func (d *decision) admit(ctx context.Context, text string) (*Outcome, error) {
 	if err := a.checkCaveats(d.Caller); err != nil {
 		return nil, err
 	}
-	return &Outcome{Kind: Run, ApprovedBy: a.approvedBy}, nil
+	return run, nil
 }
 
 func (d *decision) isRevoked(ctx context.Context, a *approval) (revoked bool, err error) {

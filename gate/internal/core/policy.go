@@ -27,7 +27,7 @@ func NewPolicy(conditions []macaroon.Caveat) *Policy {
 		switch c.(type) {
 		case *caveats.Review, *caveats.User:
 			namesApprover = true
-		case *caveats.Requester, *caveats.Action:
+		case *caveats.Requester, *caveats.Action, *caveats.Span:
 			return &Policy{Err: fmt.Errorf("a condition is a %s, which the gate writes itself", c.Name())}
 		}
 		if token.IsNil(c) {

@@ -48,7 +48,7 @@ func (d *decision) wait(ctx context.Context) *Outcome {
 		return Failure(http.StatusBadRequest, wire.HeaderApprovalReason+": "+err.Error())
 	}
 	g := d.gate
-	c := &call{decision: d, ctx: tp.ContextWithReason(ctx, reason)}
+	c := &call{decision: d, rules: waiting.Call{Reusable: d.Span > 0}, ctx: tp.ContextWithReason(ctx, reason)}
 	keepLink := tp.WithReviewURLCallback(func(_ context.Context, link string) { c.record.Link = link })
 	c.client = tp.NewClient(g.Location, append(slices.Clip(g.ClientOptions), keepLink)...)
 
@@ -233,6 +233,9 @@ func (c *call) conclude(err error) waiting.Result {
 	switch {
 	case err == nil:
 		r.State, r.Approval = waiting.Approved, r.Pending.Header()
+		if latest := time.Now().Add(c.Span); c.Span > 0 && latest.Before(r.Expires) { // whatever the discharge allows
+			r.Expires = latest
+		}
 	case isRefusal && refusal.StatusCode == http.StatusOK:
 		r.State, r.Refusal, r.Expires = waiting.Refused, "the request was not approved: "+refusal.Msg, time.Now().Add(refusalTime)
 	default:

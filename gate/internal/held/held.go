@@ -1,5 +1,5 @@
 // Package held puts a plain HTTP request before the gate's core. It reads the body (body.go),
-// says what is pinned (this file) and what is shown (show.go), and answers (answer.go).
+// says what is pinned (pin.go) and what is shown (show.go), and answers (answer.go).
 package held
 
 import (
@@ -14,7 +14,6 @@ import (
 
 	"github.com/macfly-go/tp/caveats"
 	"github.com/macfly-go/tp/gate/internal/core"
-	"github.com/macfly-go/tp/internal/pin"
 	"github.com/macfly-go/tp/internal/wire"
 )
 
@@ -32,6 +31,9 @@ type Request struct {
 	// names are pinned too, even of headers that the request does not have.
 	Headers []string
 
+	// Hidden names those of Headers that are not shown, in their canonical spelling.
+	Hidden []string
+
 	// Dropped names the headers that the caller sent and that will not be forwarded. They
 	// are not pinned, but reviewers and the caller are told their names.
 	Dropped []string
@@ -39,7 +41,18 @@ type Request struct {
 	// Describe, if set, replaces the default summary and detail.
 	Describe func(r *http.Request, body []byte) (summary, detail string)
 
-	// Body is set by [Request.Serve].
+	// Summary, if set, replaces the method and target, which then begin the detail.
+	Summary string
+
+	// ShowPart lets reviewers see only the start of a body that is too large to show whole.
+	ShowPart bool
+
+	// Span, if set, has one approval cover this caller's requests with the same Summary, Policy
+	// and headers, for so long. The Summary must then say which requests those are. It is
+	// only for a request that waits.
+	Span time.Duration
+
+	// Body is what is pinned and shown of the body. [Request.Serve] sets it.
 	Body []byte
 }
 
@@ -81,7 +94,7 @@ func (q *Request) ForCore() *core.Request {
 	return &core.Request{
 		Caller: q.Caller, Policy: q.Policy, Pin: q.pin, Show: q.show,
 		Approval: q.approval(), Reason: strings.Join(q.HTTP.Header[wire.HeaderApprovalReason], "\n"),
-		Reauthenticate: q.Reauthenticate,
+		Reauthenticate: q.Reauthenticate, Span: q.Span,
 	}
 }
 
@@ -99,10 +112,6 @@ func Decide(ctx context.Context, w http.ResponseWriter, g *core.Gate, r *core.Re
 		}
 	}
 	return g.Decide(ctx, r)
-}
-
-func (q *Request) pin(context ...string) []byte {
-	return pin.Digest(q.HTTP, pin.Headers(q.Headers), q.Body, context...)
 }
 
 type approvalKey struct{}
