@@ -14,6 +14,7 @@ import (
 	"github.com/macfly-go/tp"
 	"github.com/macfly-go/tp/approval/internal/review"
 	"github.com/macfly-go/tp/caveats"
+	"github.com/macfly-go/tp/internal/policy"
 	"github.com/macfly-go/tp/internal/safetext"
 )
 
@@ -52,7 +53,7 @@ func describeCaveat(caveat macaroon.Caveat) (line string) {
 	case *caveats.Review:
 		line = "Needs " + describeReview(c) + "."
 	case *auth.MaxValidity:
-		line = "For at most " + inWords(review.DurationOf(*c)) + "."
+		line = "For at most " + inWords(policy.Seconds(uint64(*c))) + "."
 	case *macaroon.ValidityWindow:
 		line = "Can be approved until " + time.Unix(c.NotAfter, 0).UTC().Format("2 Jan 2006, 15:04 UTC") + "."
 	case *caveats.Purpose:

@@ -22,8 +22,8 @@ import (
 var pageHTML string
 
 var (
-	builtIn = web.Parse(pageHTML)
-	policy  = web.Policy{OwnAssets: true}
+	builtIn    = web.Parse(pageHTML)
+	pagePolicy = web.Policy{OwnAssets: true}
 )
 
 // A builtInView is what page.html is given.

@@ -50,7 +50,7 @@ func (v *visit) serve(p *Page, r *http.Request) {
 
 // readPress reads any press. It returns false if it has answered.
 func (v *visit) readPress() bool {
-	policy.Protect(v.w.Header())
+	pagePolicy.Protect(v.w.Header())
 	if v.r.Method == http.MethodGet || v.r.Method == http.MethodHead {
 		return true
 	}

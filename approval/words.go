@@ -7,6 +7,7 @@ import (
 	"time"
 
 	"github.com/macfly-go/tp/approval/internal/review"
+	"github.com/macfly-go/tp/internal/policy"
 )
 
 var wording = map[State]struct{ title, message, icon string }{
@@ -35,7 +36,7 @@ func validity(n *review.Note) string {
 }
 
 func lifetimeInWords(d time.Duration) string {
-	if d >= review.Forever {
+	if d >= policy.Forever {
 		return "an unlimited time"
 	}
 	return inWords(d)

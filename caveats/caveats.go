@@ -11,6 +11,8 @@ import (
 	"slices"
 
 	"github.com/superfly/macaroon"
+
+	"github.com/macfly-go/tp/internal/address"
 )
 
 // These numbers, and the order of each type's fields, are in users' tokens.
@@ -52,22 +54,10 @@ func (c *User) Prohibits(access macaroon.Access) error {
 	if person == nil {
 		return errNoPerson
 	}
-	if !slices.ContainsFunc(c.Emails, func(listed string) bool { return sameAddress(listed, person.Email) }) {
+	if !address.In(c.Emails, person.Email) {
 		return fmt.Errorf("%w: the person has none of the addresses that the ticket lists", macaroon.ErrUnauthorized)
 	}
 	return nil
-}
-
-// sameAddress folds only ASCII letters. Unicode's folding would take the Kelvin
-// sign for a k, and so one person's address for another's.
-func sameAddress(a, b string) bool {
-	lower := func(c byte) byte {
-		if 'A' <= c && c <= 'Z' {
-			return c - 'A' + 'a'
-		}
-		return c
-	}
-	return a != "" && slices.EqualFunc([]byte(a), []byte(b), func(x, y byte) bool { return lower(x) == lower(y) })
 }
 
 // Group allows a [Person] who is in one of the groups, spelled exactly so. An

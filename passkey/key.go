@@ -9,6 +9,8 @@ import (
 	"strings"
 
 	"github.com/go-webauthn/webauthn/protocol/webauthncose"
+
+	"github.com/macfly-go/tp/internal/address"
 )
 
 // A key's text is keyPrefix, which ends in the version, and then in base 32:
@@ -63,7 +65,7 @@ func (k key) check() error {
 
 // parseKey takes only what String writes, in either case.
 func parseKey(text string) (key, error) {
-	text = lower(text)
+	text = address.Lower(text)
 	body, current := strings.CutPrefix(text, keyPrefix)
 	switch {
 	case strings.HasPrefix(keyPrefix, text):
@@ -98,15 +100,4 @@ func parseKey(text string) (key, error) {
 		return key{}, errKeyJoined
 	}
 	return k, k.check()
-}
-
-// lower folds only ASCII letters, as [caveats.User] does.
-func lower(text string) string {
-	folded := []byte(text)
-	for i, c := range folded {
-		if 'A' <= c && c <= 'Z' {
-			folded[i] = c - 'A' + 'a'
-		}
-	}
-	return string(folded)
 }

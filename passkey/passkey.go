@@ -19,6 +19,7 @@ import (
 
 	"github.com/macfly-go/tp/approval"
 	"github.com/macfly-go/tp/caveats"
+	"github.com/macfly-go/tp/internal/address"
 	"github.com/macfly-go/tp/internal/origin"
 	"github.com/macfly-go/tp/internal/web/signin"
 )
@@ -127,7 +128,11 @@ func (p *Provider) ConfirmURL(pageURL string) string { return p.link(confirm, pa
 // minutes, which the roster has under the address of v's [caveats.Person].
 func (p *Provider) Confirmed(r *http.Request, v *approval.Visitor, pageURL string) bool {
 	holder := p.proofHolder(r, pageURL)
-	return v != nil && holder != nil && (&caveats.User{Emails: []string{holder.Email}}).Prohibits(v.Access) == nil
+	if v == nil || holder == nil {
+		return false
+	}
+	person := caveats.PersonOf(v.Access)
+	return person != nil && address.Equal(holder.Email, person.Email)
 }
 
 // proofHolder returns the owner of the passkey that r proves was used for the page, or nil.

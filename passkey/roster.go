@@ -7,9 +7,9 @@ import (
 	"slices"
 	"strings"
 	"unicode"
-	"unicode/utf8"
 
 	"github.com/macfly-go/tp/caveats"
+	"github.com/macfly-go/tp/internal/address"
 )
 
 const maxAddress = 254
@@ -38,18 +38,10 @@ func newLine(m Member) (line, error) {
 		return line{}, errNotAddress
 	}
 	k, err := parseKey(m.Key)
-	return line{Member{lower(m.Email), lower(m.Key), m.Groups}, k}, err
+	return line{Member{address.Lower(m.Email), address.Lower(m.Key), m.Groups}, k}, err
 }
 
-// isAddress refuses what a list or a chat puts around an address, and what a page would not
-// show. It has no mark at either end, or a line behind // or the like would count, as a new person.
-func isAddress(text string) bool {
-	user, host, _ := strings.Cut(text, "@")
-	first, _ := utf8.DecodeRuneInString(user)
-	return (unicode.In(first, unicode.Letter, unicode.Digit) || first == '_') && host != "" && !strings.Contains(host, "@") && len(text) <= maxAddress &&
-		strings.TrimRightFunc(host, func(r rune) bool { return unicode.In(r, unicode.Punct, unicode.Symbol) }) == host &&
-		!strings.ContainsAny(text, " \"(),:;<>[\\]`") && isLegible(text)
-}
+func isAddress(text string) bool { return len(text) <= maxAddress && address.Bare(text) }
 
 func isLegible(text string) bool {
 	return !strings.ContainsFunc(text, func(r rune) bool { return r == unicode.ReplacementChar || !unicode.IsPrint(r) })

@@ -3,10 +3,9 @@ package tptest
 import (
 	"net/http"
 
-	"github.com/superfly/macaroon"
-
 	"github.com/macfly-go/tp"
 	"github.com/macfly-go/tp/caveats"
+	"github.com/macfly-go/tp/internal/policy"
 	"github.com/macfly-go/tp/internal/server/ticket"
 	"github.com/macfly-go/tp/internal/token"
 )
@@ -17,27 +16,13 @@ func (s *Server) judge(r *http.Request) (*caveats.Vouched, error) {
 	if err != nil {
 		return nil, err
 	}
-	var requester *caveats.Requester
-	var action, review bool
-	var conditions []macaroon.Caveat
-	for _, caveat := range t.Caveats {
-		switch c := caveat.(type) {
-		case *caveats.Requester:
-			requester = c
-		case *caveats.Action:
-			action = true
-		case *caveats.Review:
-			review = true
-		case *caveats.Presence:
-		default:
-			conditions = append(conditions, c)
-		}
-	}
-	if !action || requester == nil {
+	terms := policy.Of(t.Caveats)
+	requester := terms.Requester
+	if terms.Action == nil || requester == nil {
 		return nil, tp.ClearCaveats(r, s.Access)
 	}
-	if review { // or else the conditions are about the one who confirms
-		if err := token.Allow(conditions, &caveats.Person{ID: requester.ID, Email: requester.Email, Groups: requester.Groups}); err != nil {
+	if terms.NeedsReview() { // otherwise the conditions are about the person who confirms
+		if err := token.Allow(terms.Conditions, &caveats.Person{ID: requester.ID, Email: requester.Email, Groups: requester.Groups}); err != nil {
 			return nil, err
 		}
 	}

@@ -1,24 +1,24 @@
 package main
 
 import (
+	"cmp"
+	"errors"
 	"flag"
 	"slices"
 	"strings"
 	"time"
-	"unicode"
 	"unicode/utf8"
 
 	"github.com/superfly/macaroon"
 	"github.com/superfly/macaroon/auth"
 
 	"github.com/macfly-go/tp/caveats"
+	"github.com/macfly-go/tp/internal/address"
+	"github.com/macfly-go/tp/internal/policy"
 	"github.com/macfly-go/tp/internal/safetext"
 )
 
-const (
-	maxApprovals = 10 // as caveats.Review allows
-	maxPurpose   = 500
-)
+const maxPurpose = 500
 
 // conditions are the flags that write a policy into a ticket.
 type conditions struct {
@@ -67,6 +67,11 @@ func (c *conditions) caveats() (all []macaroon.Caveat, err error) {
 	if c.fresh || c.passkey {
 		all = append(all, &caveats.Presence{Passkey: c.passkey})
 	}
+	terms := policy.Of(all)
+	if few, ok := errors.AsType[*policy.TooFewReviewers](cmp.Or(terms.CheckReviews(c.requester), terms.Check(time.Now()))); ok {
+		return nil, badInput("-approvals is %d, but only %d of the -approver addresses can approve: nobody counts twice, and whoever asks never counts",
+			few.Needed, few.Listed)
+	}
 	return all, nil
 }
 
@@ -78,9 +83,9 @@ func (c *conditions) check() error {
 		oneName    = "must be a group's name, with no space around it"
 	)
 	switch {
-	case !c.users.all(isAddress):
+	case !c.users.all(address.Valid):
 		return badInput("-user %s", oneAddress)
-	case !c.approvers.all(isAddress):
+	case !c.approvers.all(address.Valid):
 		return badInput("-approver %s", oneAddress)
 	case !c.groups.all(isName):
 		return badInput("-group %s", oneName)
@@ -90,46 +95,20 @@ func (c *conditions) check() error {
 		return badInput("-purpose must be UTF-8 text of %d characters at most", maxPurpose)
 	case isSet(c.flags, "max-validity") && c.maxValidity < time.Second:
 		return badInput("-max-validity must be at least 1s")
-	case c.approvals < 1 || c.approvals > maxApprovals:
-		return badInput("-approvals must be from 1 to %d", maxApprovals)
+	case c.approvals < 1 || c.approvals > policy.MaxApprovals:
+		return badInput("-approvals must be from 1 to %d", policy.MaxApprovals)
 	case isSet(c.flags, "approvals") && !c.reviewed():
 		return badInput("-approvals needs -approver or -approver-group, to say who may approve")
-	case c.reviewed() && c.approverGroups == nil && c.approvals > c.mostApprovers():
-		return badInput("-approvals is %d, but only %d of the -approver addresses can approve: nobody counts twice, and whoever asks never counts",
-			c.approvals, c.mostApprovers())
 	}
 	return nil
 }
 
-// mostApprovers returns how many of the approvers are left for the luckiest requester.
-func (c *conditions) mostApprovers() int {
-	distinct := &caveats.User{}
-	listed := func(address string) bool { return distinct.Prohibits(&caveats.Person{Email: address}) == nil }
-	for _, address := range c.approvers {
-		if !listed(address) {
-			distinct.Emails = append(distinct.Emails, address)
-		}
-	}
-	if listed(c.requester) || c.users != nil && c.users.all(listed) {
-		return len(distinct.Emails) - 1
-	}
-	return len(distinct.Emails)
-}
-
 // requesterNamed takes a name that is an address for the requester's address too.
 func requesterNamed(name string) *caveats.Requester {
-	if isAddress(name) {
+	if address.Valid(name) {
 		return &caveats.Requester{ID: name, Email: name}
 	}
 	return &caveats.Requester{ID: name}
-}
-
-func isAddress(s string) bool {
-	local, domain, _ := strings.Cut(s, "@")
-	stray := func(r rune) bool {
-		return !unicode.IsGraphic(r) || unicode.IsSpace(r) || strings.ContainsRune(`,;:<>"`, r)
-	}
-	return isName(s) && local != "" && local != "*" && domain != "" && !strings.ContainsAny(domain, "@*") && !strings.ContainsFunc(s, stray)
 }
 
 func isName(s string) bool { return s != "" && safetext.Clean(s) == s }

@@ -8,6 +8,7 @@ import (
 	"github.com/superfly/macaroon"
 
 	"github.com/macfly-go/tp/caveats"
+	"github.com/macfly-go/tp/internal/policy"
 	"github.com/macfly-go/tp/internal/token"
 )
 
@@ -26,12 +27,12 @@ func newGrant(all []macaroon.Caveat, now time.Time) (*Grant, error) {
 	if err := token.CheckForDischarge(all); err != nil {
 		return nil, err
 	}
-	begins, ends := windowOverlap(all)
+	begins, ends := policy.WindowOverlap(all)
 	g := &Grant{NotBefore: begins}
 	if ends <= max(now.Unix(), begins) {
 		return nil, errors.New("the windows that Page.Caveats gave leave a discharge no time")
 	}
-	if left := ends - now.Unix(); left < int64(Forever/time.Second) {
+	if left := ends - now.Unix(); left < int64(policy.Forever/time.Second) {
 		g.Seconds = left
 	}
 	var err error
@@ -42,7 +43,7 @@ func newGrant(all []macaroon.Caveat, now time.Time) (*Grant, error) {
 // Duration returns how long the discharge lasts at most.
 func (g *Grant) Duration() time.Duration {
 	if g.Seconds == 0 {
-		return Forever
+		return policy.Forever
 	}
 	return time.Duration(g.Seconds) * time.Second
 }
@@ -64,7 +65,7 @@ func (g *Grant) dischargeCaveats(later []macaroon.Caveat, now time.Time) ([]maca
 
 // withMaxValidity returns the caveats with the ticket's MaxValidity, from now.
 func (t Terms) withMaxValidity(all []macaroon.Caveat, now time.Time) []macaroon.Caveat {
-	if t.MaxValidity < Forever {
+	if t.MaxValidity < policy.Forever {
 		return append(slices.Clone(all), Window(now, t.MaxValidity))
 	}
 	return slices.Clone(all)
@@ -85,19 +86,8 @@ func Window(now time.Time, d time.Duration) *macaroon.ValidityWindow {
 
 // TimeLeft returns the time until the first of the caveats' windows ends, or Forever.
 func TimeLeft(all []macaroon.Caveat, now time.Time) time.Duration {
-	_, ends := windowOverlap(all)
-	return min(time.Unix(ends, 0).Sub(now), Forever)
-}
-
-// windowOverlap returns where the caveats' top-level windows overlap, in Unix time.
-func windowOverlap(all []macaroon.Caveat) (begins, ends int64) {
-	ends = token.Never.Unix()
-	for _, caveat := range all {
-		if window, ok := caveat.(*macaroon.ValidityWindow); ok {
-			begins, ends = max(begins, window.NotBefore), min(ends, window.NotAfter)
-		}
-	}
-	return begins, ends
+	_, ends := policy.WindowOverlap(all)
+	return min(time.Unix(ends, 0).Sub(now), policy.Forever)
 }
 
 func isWindow(c macaroon.Caveat) bool {

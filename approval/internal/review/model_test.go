@@ -16,6 +16,7 @@ import (
 
 	"github.com/macfly-go/tp/approval/internal/review"
 	"github.com/macfly-go/tp/caveats"
+	"github.com/macfly-go/tp/internal/policy"
 	. "github.com/macfly-go/tp/internal/test/testkit"
 )
 
@@ -90,7 +91,7 @@ func (a attempt) GetAction() resset.Action { return a.action }
 
 // anyCaveats is what an application might give at this time, and some way to act that it allows.
 func anyCaveats(r *rand.Rand, now time.Time) (all []macaroon.Caveat, ends time.Time, allowed resset.Action) {
-	ends, allowed = now.Add(review.Forever), resset.ActionAll
+	ends, allowed = now.Add(policy.Forever), resset.ActionAll
 	for range r.IntN(3) {
 		end := now.Add(time.Duration(1+r.IntN(86400)) * time.Second)
 		if r.IntN(3) == 0 {
@@ -112,20 +113,20 @@ func TestReviewsAgainstAModel(t *testing.T) {
 	const rounds = 2000
 	for range rounds {
 		m := &model{needs: map[string]int{"on-call": 1 + r.IntN(3)}, forAnyone: r.IntN(2) == 0, presence: r.IntN(4) == 0}
-		policy, limit := []macaroon.Caveat{&caveats.Review{Approvals: m.needs["on-call"], Groups: []string{"on-call"}}}, review.Forever
+		ticket, limit := []macaroon.Caveat{&caveats.Review{Approvals: m.needs["on-call"], Groups: []string{"on-call"}}}, policy.Forever
 		if !m.forAnyone {
-			policy = append(policy, &caveats.Group{Names: []string{"engineers"}})
+			ticket = append(ticket, &caveats.Group{Names: []string{"engineers"}})
 		}
 		if m.presence {
-			policy = append(policy, &caveats.Presence{})
+			ticket = append(ticket, &caveats.Presence{})
 		}
 		if r.IntN(3) == 0 {
-			policy, m.needs["security"] = append(policy, &caveats.Review{Emails: []string{"Security@example.com"}}), 1
+			ticket, m.needs["security"] = append(ticket, &caveats.Review{Emails: []string{"Security@example.com"}}), 1
 		}
 		if r.IntN(3) == 0 {
-			policy, limit = append(policy, new(auth.MaxValidity(600))), 10*time.Minute
+			ticket, limit = append(ticket, new(auth.MaxValidity(600))), 10*time.Minute
 		}
-		terms, now := review.TermsOf(policy), time.Unix(1<<30+r.Int64N(86400), 0)
+		terms, now := review.TermsOf(ticket), time.Unix(1<<30+r.Int64N(86400), 0)
 		var note *review.Note
 		var shown time.Duration
 		var shownActions resset.Action
@@ -166,7 +167,7 @@ func TestReviewsAgainstAModel(t *testing.T) {
 					Equal(t, "allows only what was shown, and what is given now",
 						set.Validate(attempt{now.Truncate(time.Second), action}) == nil, action&shownActions&allowed != 0)
 				}
-				if shown < review.Forever && set.Validate(attempt{now.Add(shown + 1), 0}) == nil {
+				if shown < policy.Forever && set.Validate(attempt{now.Add(shown + 1), 0}) == nil {
 					t.Fatalf("the discharge outlasts the %v that were shown", shown)
 				}
 				if set.Validate(attempt{now.Add(shown - time.Second), 0}) == nil {

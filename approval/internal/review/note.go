@@ -7,6 +7,7 @@ import (
 	"time"
 
 	"github.com/macfly-go/tp/caveats"
+	"github.com/macfly-go/tp/internal/address"
 	"github.com/macfly-go/tp/internal/safetext"
 )
 
@@ -93,7 +94,7 @@ func (p Party) withoutGroups() Party {
 }
 
 // has takes an ID that is an address for that address, as a Requester's may be.
-func (p Party) has(address string) bool { return listed([]string{p.Person.Email, p.ID}, address) }
+func (p Party) has(email string) bool { return address.In([]string{p.Person.Email, p.ID}, email) }
 
 // hasAddress also counts an ID that looks like an address.
 func (p Party) hasAddress() bool { return p.Person.Email != "" || strings.Contains(p.ID, "@") }

@@ -76,7 +76,7 @@ func (t Terms) mayAsk(who Actor) error {
 	if err := t.CheckAccess(who.Access); err != nil {
 		return err
 	}
-	if err := t.checkReviews(who.Party); err != nil {
+	if err := t.CheckReviews(who.Person.Email, who.ID); err != nil {
 		return fmt.Errorf("%w: %w", ErrNeverApprovable, err)
 	}
 	return nil
