@@ -68,7 +68,7 @@ func (d *initHandler) serveRemembered(w http.ResponseWriter, f flowState) bool {
 func (d *initHandler) ask(w http.ResponseWriter, f *flowState) {
 	f.setVisitor(visitorOf(review.PartyOf(f.terms.Requester)))
 	f.who.FromTicket = true
-	if _, err := review.RoleOf(f.terms, nil, f.who); err != nil {
+	if _, err := review.RoleOf(f.terms, nil, f.who, time.Now()); err != nil {
 		d.TP.RespondError(w, f.r, http.StatusForbidden, "this requester cannot ask: "+err.Error())
 		return
 	}

@@ -164,7 +164,7 @@ func (v *visit) explainTooLate() {
 
 // explainPress says why what was posted had no effect, if so, and returns the status to answer with.
 func (v *visit) explainPress(refusal review.Refusal) (status int) {
-	role, _ := review.RoleOf(v.terms, v.note, v.who)
+	role, _ := review.RoleOf(v.terms, v.note, v.who, time.Now())
 	switch _, tooLong := wire.Reason(v.press.Reason); {
 	case v.pressCounted():
 		return http.StatusOK

@@ -22,7 +22,7 @@ const (
 
 // show answers with the flow as it now stands, as far as the visitor may see it.
 func (v *visit) show(status int) error {
-	role, why := review.RoleOf(v.terms, v.note, v.who)
+	role, why := review.RoleOf(v.terms, v.note, v.who, time.Now())
 	lapsed := v.outcome == flow.Refused && v.note.Asked() && v.note.DeniedBy == nil
 	switch {
 	case role == review.SoleApprover && v.posted() && v.pressCounted():

@@ -75,9 +75,13 @@ func Seconds(n uint64) time.Duration {
 // NeedsReview reports whether other people decide, rather than one visitor alone.
 func (t Terms) NeedsReview() bool { return len(t.Reviews) > 0 }
 
-// CheckAccess returns an error unless the conditions allow the access.
-func (t Terms) CheckAccess(access macaroon.Access) error {
-	if err := token.Allow(t.Conditions, access); err != nil {
+// CheckAccess returns an error unless the conditions allow the access. Top-level validity
+// windows go by now, and other conditions by the access's own clock.
+func (t Terms) CheckAccess(access macaroon.Access, now time.Time) error {
+	if begins, ends := WindowOverlap(t.Conditions); now.Unix() < begins || now.After(time.Unix(ends, 0)) {
+		return fmt.Errorf("%w: the ticket is not valid at this time", macaroon.ErrUnauthorized)
+	}
+	if err := token.Allow(WithoutWindows(t.Conditions), access); err != nil {
 		return fmt.Errorf("the ticket's caveats rule them out: %w", err)
 	}
 	return nil
@@ -175,4 +179,12 @@ func WindowOverlap(all []macaroon.Caveat) (begins, ends int64) {
 		}
 	}
 	return begins, ends
+}
+
+// WithoutWindows returns a copy of the caveats without the top-level validity windows.
+func WithoutWindows(all []macaroon.Caveat) []macaroon.Caveat {
+	return slices.DeleteFunc(slices.Clone(all), func(c macaroon.Caveat) bool {
+		_, isWindow := c.(*macaroon.ValidityWindow)
+		return isWindow
+	})
 }

@@ -36,7 +36,7 @@ func newGrant(all []macaroon.Caveat, now time.Time) (*Grant, error) {
 		g.Seconds = left
 	}
 	var err error
-	g.Caveats, err = macaroon.NewCaveatSet(slices.DeleteFunc(slices.Clone(all), isWindow)...).MarshalMsgpack()
+	g.Caveats, err = macaroon.NewCaveatSet(policy.WithoutWindows(all)...).MarshalMsgpack()
 	return g, err
 }
 
@@ -88,9 +88,4 @@ func Window(now time.Time, d time.Duration) *macaroon.ValidityWindow {
 func TimeLeft(all []macaroon.Caveat, now time.Time) time.Duration {
 	_, ends := policy.WindowOverlap(all)
 	return min(time.Unix(ends, 0).Sub(now), policy.Forever)
-}
-
-func isWindow(c macaroon.Caveat) bool {
-	_, ok := c.(*macaroon.ValidityWindow)
-	return ok
 }

@@ -3,6 +3,7 @@ package review
 import (
 	"errors"
 	"fmt"
+	"time"
 
 	"github.com/superfly/macaroon"
 )
@@ -37,14 +38,14 @@ var (
 )
 
 // RoleOf also says why, for an outsider.
-func RoleOf(t Terms, n *Note, who Actor) (Role, error) {
+func RoleOf(t Terms, n *Note, who Actor, now time.Time) (Role, error) {
 	switch {
 	case !t.NeedsReview():
-		return roleIf(SoleApprover, t.CheckAccess(who.Access))
+		return roleIf(SoleApprover, t.CheckAccess(who.Access, now))
 	case who.ID == "":
 		return Outsider, errors.New("a visitor with no ID can take no part in a review")
 	case !n.Asked():
-		err := t.mayAsk(who)
+		err := t.mayAsk(who, now)
 		if err != nil && !who.FromTicket && len(t.reviewsOpenTo(who.Access)) > 0 {
 			err = fmt.Errorf("%w (%s)", ErrTooEarly, err.Error())
 		}
@@ -69,11 +70,11 @@ func roleIf(role Role, err error) (Role, error) {
 	return role, nil
 }
 
-func (t Terms) mayAsk(who Actor) error {
+func (t Terms) mayAsk(who Actor, now time.Time) error {
 	if t.RequesterAsks() && !who.FromTicket {
 		return errors.New("only the ticket's Requester can ask, which takes Page.Handler")
 	}
-	if err := t.CheckAccess(who.Access); err != nil {
+	if err := t.CheckAccess(who.Access, now); err != nil {
 		return err
 	}
 	if err := t.CheckReviews(who.Person.Email, who.ID); err != nil {

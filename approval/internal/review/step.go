@@ -96,7 +96,7 @@ type Change struct {
 // Step returns what a press changes in a flow that is pending. With neither a change nor
 // an error, there is nothing to do: it was a look, or has been done already.
 func Step(t Terms, n *Note, who Actor, press Press, now time.Time) (*Change, error) {
-	role, _ := RoleOf(t, n, who)
+	role, _ := RoleOf(t, n, who, now)
 	reason, tooLong := wire.Reason(press.Reason)
 	decides := role == SoleApprover || role == Reviewer
 	switch d := press.Decision; {
