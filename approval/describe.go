@@ -3,7 +3,6 @@ package approval
 import (
 	"cmp"
 	"net/http"
-	"slices"
 	"strings"
 	"time"
 	"unicode"
@@ -18,11 +17,8 @@ import (
 	"github.com/macfly-go/tp/internal/safetext"
 )
 
-const (
-	accessLine = "Give an application access."
-	// maxSummary keeps a description small. The page shows the whole Action beside it.
-	maxSummary = 300
-)
+// maxSummary keeps a description short. The page shows the whole Action beside it.
+const maxSummary = 300
 
 // Describe is for Page.Describe. It gives the request's ticket in plain English, a
 // line for each caveat, with others' words in quotes. It leaves out the detail of a
@@ -32,16 +28,28 @@ func Describe(r *http.Request, _ *Visitor) (string, error) {
 	if err != nil {
 		return "", err
 	}
+	return describe(all, true, nil), nil
+}
+
+// describe gives a line for each caveat but those to omit. The heading is for a ticket that
+// has no Action to say what is asked.
+func describe(all []macaroon.Caveat, heading bool, omit func(macaroon.Caveat) bool) string {
 	var lines []string
-	if review.TermsOf(all).Action == nil {
-		lines = append(lines, accessLine)
+	if heading && review.TermsOf(all).Action == nil {
+		lines = append(lines, "Give an application access.")
 	}
 	for _, caveat := range all {
-		if line := describeCaveat(caveat); line != "" {
+		if line := describeCaveat(caveat); line != "" && (omit == nil || !omit(caveat)) {
 			lines = append(lines, line)
 		}
 	}
-	return strings.Join(lines, "\n"), nil
+	return strings.Join(lines, "\n")
+}
+
+// shortDescription swaps [Describe]'s text for a shorter form of it, for a page that shows
+// some caveats in places of their own. Text that the application wrote stays as it is.
+func shortDescription(description string, all []macaroon.Caveat, heading bool, omit func(macaroon.Caveat) bool) string {
+	return strings.Trim(strings.Replace(description, describe(all, true, nil), describe(all, heading, omit), 1), "\n")
 }
 
 func describeCaveat(caveat macaroon.Caveat) (line string) {
@@ -102,18 +110,6 @@ func anyOf(emails, groups []string) string {
 		choices = append(choices, "members of "+safetext.Quoted(group))
 	}
 	return cmp.Or(strings.Join(choices, " or "), "nobody")
-}
-
-// without returns a description less Describe's lines for the caveats that are shown elsewhere.
-func without(description string, all []macaroon.Caveat, shown func(macaroon.Caveat) bool) string {
-	drop := map[string]bool{}
-	for _, caveat := range all {
-		if shown(caveat) {
-			drop[describeCaveat(caveat)] = true
-		}
-	}
-	delete(drop, "")
-	return strings.Join(slices.DeleteFunc(strings.Split(description, "\n"), func(line string) bool { return drop[line] }), "\n")
 }
 
 func purposeOf(all []macaroon.Caveat) (purpose string) {

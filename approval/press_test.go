@@ -4,6 +4,7 @@ import (
 	"html"
 	"html/template"
 	"io"
+	"net/http"
 	"net/http/cookiejar"
 	"net/http/httptest"
 	"net/url"
@@ -15,6 +16,7 @@ import (
 	"github.com/superfly/macaroon"
 	"github.com/superfly/macaroon/auth"
 
+	"github.com/macfly-go/tp/approval"
 	"github.com/macfly-go/tp/caveats"
 	. "github.com/macfly-go/tp/internal/test/testkit"
 )
@@ -241,6 +243,15 @@ func TestEachThingIsSaidOnce(t *testing.T) {
 			Equal(o, thing, strings.Count(page, thing), 1)
 		}
 		Lacks(o, page, "token", "ticket", "caveat", "application")
+	})
+	inOffice(t, "beside the application's own words", func(o *office) {
+		o.Describe = func(r *http.Request, v *approval.Visitor) (string, error) {
+			return "OWN\n" + Must(approval.Describe(r, v)), nil
+		}
+		o.ask(twoOnCall, &caveats.Purpose{Text: "PURPOSE"})
+		page := o.get("ops1").Body.String()
+		Has(o, page, ">OWN</dd>")
+		Equal(o, "purposes", strings.Count(page, "PURPOSE"), 1)
 	})
 	inOffice(t, "to a visitor with a note", func(o *office) {
 		staff["odd"] = person("odd", "")

@@ -78,7 +78,7 @@ func (v *visit) templateFor(view View) (page *template.Template, data any) {
 		return builtIn, v.forBuiltIn(view)
 	}
 	if view.Purpose != "" && defines("tp.review") {
-		view.Description = without(view.Description, v.ticket.Caveats, func(c macaroon.Caveat) bool { _, is := c.(*caveats.Purpose); return is })
+		view.Description = shortDescription(view.Description, v.ticket.Caveats, true, func(c macaroon.Caveat) bool { _, is := c.(*caveats.Purpose); return is })
 	}
 	if showsProblem := defines("tp.action") || view.Review != nil && defines("tp.review"); !showsProblem {
 		view.Message = strings.TrimSpace(view.Problem + " " + view.Message)
@@ -102,10 +102,7 @@ func (v *visit) forBuiltIn(view View) builtInView {
 	if b.Description == "" {
 		return b
 	}
-	if b.Who != "" {
-		b.Description = strings.TrimPrefix(strings.TrimPrefix(b.Description, accessLine), "\n")
-	}
-	b.Description = without(b.Description, v.ticket.Caveats, func(c macaroon.Caveat) bool {
+	b.Description = shortDescription(b.Description, v.ticket.Caveats, b.Who == "", func(c macaroon.Caveat) bool {
 		switch c.(type) {
 		case *caveats.Purpose, *caveats.User, *caveats.Group, *caveats.Review, *caveats.Requester, *caveats.Action, *caveats.Presence:
 			return true
