@@ -114,7 +114,7 @@ func (fp *FirstParty) guard(access func(*http.Request) macaroon.Access) guard.Gu
 	g := guard.Guard{Access: access, ErrDischargeRequired: ErrDischargeRequired, ErrUnavailable: ErrStoreUnavailable}
 	if fp != nil {
 		g.Location, g.Verifier, g.Log, g.Leeway = fp.Location, fp.Verifier, fp.Log, fp.Leeway
-		g.CacheFor, g.Revocations, g.Owner = fp.CacheFor, fp.Revocations, &fp.Verifier
+		g.CacheFor, g.Revocations, g.FirstPartyID = fp.CacheFor, fp.Revocations, &fp.Verifier
 	}
 	return g
 }

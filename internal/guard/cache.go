@@ -18,9 +18,9 @@ const (
 	entryOverhead = 768 // the cache's own memory for an entry, and a header's
 )
 
-// headers serves the whole process, so that its bound holds however many routes
+// headerCache serves the whole process, so that its bound holds however many routes
 // and first parties there are.
-var headers = newCache()
+var headerCache = newCache()
 
 func newCache() *cache { return &cache{seed: maphash.MakeSeed()} }
 
@@ -33,8 +33,8 @@ type key struct {
 	// Whose yeses the entry has; zero for one that has none. Most verifiers are
 	// functions, which Go does not compare. Values are equal only if they hold the
 	// very same one, and holding it keeps its address from being used again.
-	owner    *bundle.Verifier
-	verifier reflect.Value
+	firstPartyID *bundle.Verifier
+	verifier     reflect.Value
 
 	text string
 }
@@ -42,7 +42,7 @@ type key struct {
 func (g *Guard) key(text string) key {
 	k := key{location: g.Location, withIDs: g.Revocations != nil, text: text}
 	if g.CacheFor > 0 {
-		k.owner, k.verifier = g.Owner, reflect.ValueOf(g.Verifier)
+		k.firstPartyID, k.verifier = g.FirstPartyID, reflect.ValueOf(g.Verifier)
 	}
 	return k
 }
@@ -52,12 +52,12 @@ func (g *Guard) key(text string) key {
 type entry struct {
 	key
 	*header
-	hash  uint64
-	born  time.Time // before anything in it was decoded or verified
-	yeses []*yes    // by the place of their permissions, if there are any
+	hash          uint64
+	created       time.Time       // before anything in it was decoded or verified
+	verifications []*verification // by the place of their permissions, if there are any
 
-	// shared means that other requests may see it, so its macaroons must not be handed out.
-	shared bool
+	// cacheable means that other requests may see it, so its macaroons must not be handed out.
+	cacheable bool
 }
 
 // A cache is read with no lock, so that requests do not wait for each other. When
@@ -67,7 +67,7 @@ type cache struct {
 	slots sync.Map // an entry's hash to its *slot
 
 	mu    sync.Mutex
-	turns list.List // of *slot
+	queue list.List // of *slot
 	bytes atomic.Int64
 
 	granted [1 << 14]atomic.Uint64 // hashes of recent keys; a mistake here costs only time
@@ -75,46 +75,46 @@ type cache struct {
 
 type slot struct {
 	*entry
-	bytes int
-	turn  *list.Element
-	used  atomic.Bool
+	bytes   int
+	element *list.Element
+	used    atomic.Bool
 }
 
 // find returns the key's entry from the cache, or else a new one.
-func (c *cache) find(k key, cacheFor time.Duration) (e *entry, kept bool) {
-	hash := maphash.String(c.seed, k.text) + 3*maphash.String(c.seed, k.location) + maphash.Comparable(c.seed, k.owner)
+func (c *cache) find(k key, cacheFor time.Duration) (e *entry, fromCache bool) {
+	hash := maphash.String(c.seed, k.text) + 3*maphash.String(c.seed, k.location) + maphash.Comparable(c.seed, k.firstPartyID)
 	if found, ok := c.slots.Load(hash); ok {
-		if s := found.(*slot); s.key == k && (cacheFor <= 0 || time.Since(s.born) < cacheFor) {
+		if s := found.(*slot); s.key == k && (cacheFor <= 0 || time.Since(s.created) < cacheFor) {
 			if !s.used.Load() { // a write would slow every other core that reads it
 				s.used.Store(true)
 			}
 			return s.entry, true
 		}
 	}
-	e = &entry{key: k, hash: hash, born: time.Now()}
+	e = &entry{key: k, hash: hash, created: time.Now()}
 	e.header = parse(k.text, k.location, k.withIDs)
 	// Headers that come only once should cost no copying, and push out no others.
-	again := c.lastGranted(hash).Load() == hash
+	grantedBefore := c.recentGrant(hash).Load() == hash
 	switch {
 	case e.footprint > maxEntryBytes:
 	case cacheFor > 0:
-		e.shared = again || c.bytes.Load() < maxCacheBytes-2*maxEntryBytes
+		e.cacheable = grantedBefore || c.bytes.Load() < maxCacheBytes-2*maxEntryBytes
 	default: // with no yes to keep, the cache only saves parsing
-		e.shared = again && e.plain
+		e.cacheable = grantedBefore && e.builtinOnly
 	}
 	return e, false
 }
 
-func (c *cache) lastGranted(hash uint64) *atomic.Uint64 {
+func (c *cache) recentGrant(hash uint64) *atomic.Uint64 {
 	return &c.granted[hash%uint64(len(c.granted))]
 }
 
 // add keeps an entry, in place of any other with its hash.
 func (c *cache) add(e entry) {
 	s := &slot{entry: &e, bytes: e.footprint}
-	for _, y := range e.yeses {
-		if y != nil {
-			s.bytes += y.footprint
+	for _, v := range e.verifications {
+		if v != nil {
+			s.bytes += v.footprint
 		}
 	}
 	if s.bytes > 2*maxEntryBytes {
@@ -129,17 +129,17 @@ func (c *cache) add(e entry) {
 		c.release(old.(*slot))
 	}
 	for c.bytes.Load() > maxCacheBytes {
-		if oldest := c.turns.Front().Value.(*slot); oldest.used.Swap(false) {
-			c.turns.MoveToBack(oldest.turn)
+		if oldest := c.queue.Front().Value.(*slot); oldest.used.Swap(false) {
+			c.queue.MoveToBack(oldest.element)
 		} else {
 			c.slots.Delete(oldest.hash)
 			c.release(oldest)
 		}
 	}
-	s.turn = c.turns.PushBack(s) // only now, or it would be the one to go when all others are in use
+	s.element = c.queue.PushBack(s) // only now, or it would be the one to go when all others are in use
 }
 
 func (c *cache) release(s *slot) {
-	c.turns.Remove(s.turn)
+	c.queue.Remove(s.element)
 	c.bytes.Add(-int64(s.bytes))
 }

@@ -1,4 +1,4 @@
 package guard
 
 // EmptyCache is for a test that must not depend on what others left.
-func EmptyCache() { headers = newCache() }
+func EmptyCache() { headerCache = newCache() }

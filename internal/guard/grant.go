@@ -12,9 +12,9 @@ import (
 // A grantContext carries what is known of the token that granted a request.
 type grantContext struct {
 	context.Context
-	caveats []macaroon.Caveat
-	kept    bool
-	keyID   string
+	caveats   []macaroon.Caveat
+	fromCache bool
+	keyID     string
 }
 
 type grantKey struct{}
@@ -31,7 +31,7 @@ func withGrant(r *http.Request, o outcome) *http.Request {
 	both := &struct {
 		grant   grantContext
 		request http.Request
-	}{grant: grantContext{r.Context(), o.caveats, o.kept, o.keyID}}
+	}{grant: grantContext{r.Context(), o.caveats, o.fromCache, o.keyID}}
 	both.request = *r.WithContext(&both.grant)
 	return &both.request
 }
@@ -43,7 +43,7 @@ func Caveats(ctx context.Context) ([]macaroon.Caveat, bool) {
 	if !ok {
 		return nil, false
 	}
-	return token.CopyCaveats(grant.caveats, grant.kept), true
+	return token.CopyCaveats(grant.caveats, grant.fromCache), true
 }
 
 // KeyID returns that of the token that granted a request, if one did. It is

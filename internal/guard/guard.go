@@ -31,9 +31,9 @@ type Guard struct {
 	Log         logrus.FieldLogger
 	Access      func(*http.Request) macaroon.Access
 
-	// Owner is where the first party keeps its Verifier. It tells one from
+	// FirstPartyID is where the first party keeps its Verifier. It tells one from
 	// another, even from a copy, and is never read.
-	Owner *bundle.Verifier
+	FirstPartyID *bundle.Verifier
 
 	// The errors by which a Verifier asks for a new discharge, and reports an outage.
 	ErrDischargeRequired, ErrUnavailable error
@@ -69,70 +69,70 @@ func (g *Guard) judge(r *http.Request) outcome {
 	if g.Revocations != nil && token.IsNil(g.Revocations) {
 		return outcome{verdict: misconfigured, reason: errors.New("FirstParty.Revocations is a nil pointer or function")}
 	}
-	e, kept := headers.find(g.key(strings.Join(r.Header["Authorization"], ",")), g.CacheFor)
-	t := trial{Guard: *g, ctx: r.Context(), entry: e}
+	e, fromCache := headerCache.find(g.key(strings.Join(r.Header["Authorization"], ",")), g.CacheFor)
+	ev := evaluation{Guard: *g, ctx: r.Context(), entry: e}
 	if len(e.permissions) == 0 {
-		t.best = outcome{verdict: invalid, reason: errors.New("the request has no token of this first party")}
-	} else if t.access = g.Access(r); token.IsNil(t.access) {
-		t.best = outcome{verdict: misconfigured, reason: errors.New("the access function returned nil")}
+		ev.best = outcome{verdict: invalid, reason: errors.New("the request has no token of this first party")}
+	} else if ev.access = g.Access(r); token.IsNil(ev.access) {
+		ev.best = outcome{verdict: misconfigured, reason: errors.New("the access function returned nil")}
 	} else {
-		t.run()
+		ev.findBest()
 	}
 
-	isNewGrant := t.best.verdict == granted && !kept
+	isNewGrant := ev.best.verdict == granted && !fromCache
 	if isNewGrant {
-		headers.lastGranted(e.hash).Store(e.hash)
+		headerCache.recentGrant(e.hash).Store(e.hash)
 	}
-	if e.shared && (t.yeses != nil || isNewGrant && g.CacheFor <= 0) {
-		headers.add(e.with(t.yeses))
+	if e.cacheable && (ev.verifications != nil || isNewGrant && g.CacheFor <= 0) {
+		headerCache.add(e.withVerifications(ev.verifications))
 	}
-	if t.best.verdict != granted {
-		t.best.reason = errors.Join(e.leftOut, t.best.reason)
+	if ev.best.verdict != granted {
+		ev.best.reason = errors.Join(e.parseErr, ev.best.reason)
 	}
-	return t.best
+	return ev.best
 }
 
-// A trial is the judging of one request.
-type trial struct {
+// A evaluation is the judging of one request.
+type evaluation struct {
 	Guard  // a copy, so that neither leaves the stack
 	ctx    context.Context
 	entry  *entry
 	access macaroon.Access
 	now    time.Time // by which discharges are picked
 
-	answers map[string]answer // of Revocations, on discharges that tokens share
-	yeses   []*yes            // the entry's, with new ones; nil if there are none to add
-	best    outcome
+	revocationMemo map[string]revocationStatus // of Revocations, on discharges that tokens share
+	verifications  []*verification             // the entry's, with new ones; nil if there are none to add
+	best           outcome
 }
 
-// run finds the first token that grants the request, or else the best refusal.
-func (t *trial) run() {
-	t.now = t.access.Now()
-	var few [2]candidate // on the stack, for the usual header
-	waiting := few[:0]
-	for i := range t.entry.permissions {
-		c := candidate{permission: &t.entry.permissions[i]}
-		if refusal, ok := t.pair(&c); !ok {
-			t.consider(c.permission, refusal)
+// findBest finds the first token that grants the request, or else the best refusal.
+func (ev *evaluation) findBest() {
+	ev.now = ev.access.Now()
+	var buffer [2]candidate // on the stack, for the usual header
+	unverified := buffer[:0]
+	for i := range ev.entry.permissions {
+		c := candidate{permission: &ev.entry.permissions[i]}
+		if refusal, ok := ev.selectDischarges(&c); !ok {
+			ev.record(c.permission, refusal)
 			continue
 		}
-		c.yes = t.entry.yesFor(&c)
+		c.cached = ev.entry.findVerification(&c)
 		// A kept yes is judged at once, unless an earlier token might grant first,
 		// or later ones might push this one over the limits.
-		if c.yes == nil || len(waiting) > 0 || !t.entry.fits {
-			waiting = append(slices.Grow(waiting, len(t.entry.permissions)-i), c)
-		} else if t.consider(c.permission, t.validate(&c, c.yes.caveats)) {
+		if c.cached == nil || len(unverified) > 0 || !ev.entry.alwaysFits {
+			unverified = append(slices.Grow(unverified, len(ev.entry.permissions)-i), c)
+		} else if ev.record(c.permission, ev.validate(&c, c.cached.caveats)) {
 			return
 		}
 	}
 
-	fitting := withinLimits(waiting)
-	if len(fitting) < len(waiting) {
-		t.best.consider(outcome{verdict: invalid, reason: errHeaderTooLarge})
+	fitting := withinLimits(unverified)
+	if len(fitting) < len(unverified) {
+		ev.best.keepBetter(outcome{verdict: invalid, reason: errHeaderTooLarge})
 	}
-	t.verify(fitting)
+	ev.verify(fitting)
 	for i := range fitting {
-		if c := &fitting[i]; t.consider(c.permission, t.conclude(c)) {
+		if c := &fitting[i]; ev.record(c.permission, ev.judgeCandidate(c)) {
 			return
 		}
 	}

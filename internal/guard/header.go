@@ -13,24 +13,24 @@ import (
 // It depends on no clock, key or request, and never changes.
 type header struct {
 	permissions []permission
-	leftOut     error // why a token is not here, if one is not
+	parseErr    error // why a token is not here, if one is not
 	footprint   int   // a generous estimate of its memory, in bytes
-	plain       bool  // parsing it again would run no code of a user's, and so find the same
-	fits        bool  // it is within the limits, whichever discharges are offered
+	builtinOnly bool  // parsing it again would run no code of a user's, and so find the same
+	alwaysFits  bool  // it is within the limits, whichever discharges are offered
 }
 
 // A permission is a token of the first party.
 type permission struct {
 	*token.Token
-	place   int               // among the header's permissions
+	index   int               // among the header's permissions
 	id      string            // by which it is revoked
 	keyID   string            // a copy, as the Verifier may change the macaroon
 	binding [sha256.Size]byte // a binding to it is a prefix of this
-	tickets []*ticket         // one for each third-party caveat; nil if it has no discharge
+	groups  []*dischargeGroup // one for each third-party caveat; nil if it has no discharge
 }
 
 // A ticket is the header's discharges for one ticket.
-type ticket struct {
+type dischargeGroup struct {
 	discharges []discharge
 	uses       int // how many of the permissions' caveats name it
 }
@@ -42,15 +42,15 @@ type discharge struct {
 
 // parse works out IDs only if they are wanted, as each takes two hashes.
 func parse(text, location string, withIDs bool) *header {
-	all, err := token.Salvage(text)
-	h := &header{leftOut: err, footprint: entryOverhead + len(text)}
+	all, err := token.ParsePartial(text)
+	h := &header{parseErr: err, footprint: entryOverhead + len(text)}
 	if slices.ContainsFunc(all.Tokens, isTooLarge) {
-		all.Tokens, h.leftOut = slices.DeleteFunc(all.Tokens, isTooLarge), cmp.Or(err, errMacaroonTooLarge)
+		all.Tokens, h.parseErr = slices.DeleteFunc(all.Tokens, isTooLarge), cmp.Or(err, errMacaroonTooLarge)
 	}
-	h.plain = h.leftOut == nil
+	h.builtinOnly = h.parseErr == nil
 	for i := range all.Tokens {
 		h.footprint += all.Tokens[i].Footprint
-		h.plain = h.plain && all.Tokens[i].IsPlain()
+		h.builtinOnly = h.builtinOnly && all.Tokens[i].HasOnlyBuiltinCaveats()
 	}
 	id := func(t *token.Token) string {
 		if !withIDs {
@@ -60,39 +60,39 @@ func parse(text, location string, withIDs bool) *header {
 	}
 
 	permissions, discharges := all.Classify(location)
-	tickets := make(map[string]*ticket, len(discharges))
+	groups := make(map[string]*dischargeGroup, len(discharges))
 	for sealed, list := range discharges {
-		t := &ticket{discharges: make([]discharge, len(list))}
+		t := &dischargeGroup{discharges: make([]discharge, len(list))}
 		for i := range list {
 			t.discharges[i] = discharge{&list[i], id(&list[i])}
 		}
-		tickets[sealed] = t
+		groups[sealed] = t
 	}
-	var most size
+	var worstCase size
 	h.permissions = make([]permission, len(permissions))
 	for i := range permissions {
 		t := &permissions[i]
-		p := permission{t, i, id(t), string(t.Macaroon.Nonce.KID), sha256.Sum256(t.Macaroon.Tail), make([]*ticket, len(t.ThirdParties))}
+		p := permission{t, i, id(t), string(t.Macaroon.Nonce.KID), sha256.Sum256(t.Macaroon.Tail), make([]*dischargeGroup, len(t.ThirdParties))}
 		for j, caveat := range t.ThirdParties {
-			if p.tickets[j] = tickets[string(caveat.Ticket)]; p.tickets[j] != nil {
-				p.tickets[j].uses++
+			if p.groups[j] = groups[string(caveat.Ticket)]; p.groups[j] != nil {
+				p.groups[j].uses++
 			}
 		}
 		h.permissions[i] = p
-		most.signatures += int64(1 + t.Caveats)
+		worstCase.signatures += int64(1 + t.Caveats)
 	}
-	for _, t := range tickets {
+	for _, t := range groups {
 		for _, d := range t.discharges {
-			most.add(int64(t.uses), t.sizeOf(d))
+			worstCase.add(int64(t.uses), t.sizeOf(d))
 		}
 	}
-	h.fits = most.fits()
+	h.alwaysFits = worstCase.fits()
 	return h
 }
 
-// isSuitedBy reports whether a discharge is bound to no token but p. Any other
+// matchesBindings reports whether a discharge is bound to no token but p. Any other
 // may yet be bound to one that p was attenuated from, which takes the key to tell.
-func (p *permission) isSuitedBy(discharge *token.Token) bool {
+func (p *permission) matchesBindings(discharge *token.Token) bool {
 	for _, binding := range discharge.Bindings {
 		if !bytes.HasPrefix(p.binding[:], binding) {
 			return false

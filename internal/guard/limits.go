@@ -19,7 +19,7 @@ const (
 // Limits on one ticket. The Verifier tries each token that names it with each
 // discharge that it is offered, so only the likeliest are offered: one at least.
 const (
-	maxOffered  = 32  // to one token
+	maxSelected = 32  // to one token
 	maxPairings = 256 // to all its tokens together
 )
 
@@ -41,8 +41,8 @@ func isTooLarge(t token.Token) bool {
 	return t.Caveats > maxCaveats || len(t.ThirdParties) > maxThirdParties || len(t.Bindings) > maxBindings
 }
 
-// offerLimit returns how many of a ticket's discharges one token is offered.
-func (t *ticket) offerLimit() int { return max(1, min(maxOffered, maxPairings/t.uses)) }
+// selectionLimit returns how many of a ticket's discharges one token is offered.
+func (g *dischargeGroup) selectionLimit() int { return max(1, min(maxSelected, maxPairings/g.uses)) }
 
 // A size is what candidates count toward the limits on a header.
 type size struct{ signatures, sharedBytes int64 }
@@ -55,9 +55,9 @@ func (s *size) add(times int64, other size) {
 func (s size) fits() bool { return s.signatures <= maxSignatures && s.sharedBytes <= maxSharedBytes }
 
 // sizeOf returns what one of a ticket's discharges counts each time that it is tried.
-func (t *ticket) sizeOf(d discharge) size {
+func (g *dischargeGroup) sizeOf(d discharge) size {
 	s := size{signatures: int64(2 + d.Caveats)}
-	if t.uses > 1 {
+	if g.uses > 1 {
 		s.sharedBytes = int64(len(d.Text) - base64.RawStdEncoding.EncodedLen(len(d.Macaroon.Nonce.KID)))
 	}
 	return s
@@ -74,7 +74,7 @@ func withinLimits(candidates []candidate) []candidate {
 	}
 	candidates = keepSmallest(candidates, maxSharedBytes, func(s size) int64 { return s.sharedBytes })
 	candidates = keepSmallest(candidates, maxSignatures, func(s size) int64 { return s.signatures })
-	slices.SortFunc(candidates, func(a, b candidate) int { return cmp.Compare(a.permission.place, b.permission.place) })
+	slices.SortFunc(candidates, func(a, b candidate) int { return cmp.Compare(a.permission.index, b.permission.index) })
 	return candidates
 }
 

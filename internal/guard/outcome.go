@@ -16,15 +16,15 @@ const (
 
 // An outcome is a verdict with the granting token's caveats and key ID, or with its reason.
 type outcome struct {
-	verdict verdict
-	caveats []macaroon.Caveat
-	kept    bool // the caveats are those of a kept yes
-	keyID   string
-	reason  error
+	verdict   verdict
+	caveats   []macaroon.Caveat
+	fromCache bool // the caveats are those of a kept yes
+	keyID     string
+	reason    error
 }
 
-// consider keeps the better of two outcomes, or the earlier of equals.
-func (o *outcome) consider(other outcome) {
+// keepBetter keeps the better of two outcomes, or the earlier of equals.
+func (o *outcome) keepBetter(other outcome) {
 	if other.verdict > o.verdict {
 		*o = other
 	}

@@ -16,49 +16,49 @@ var (
 	errRevokedDischarge = errors.New("a discharge is revoked")
 )
 
-// An answer is what Revocations said of one ID.
-type answer struct {
+// An revocationStatus is what Revocations said of one ID.
+type revocationStatus struct {
 	revoked bool
 	err     error
 }
 
-func (t *trial) ask(id string) answer {
-	if t.Revocations == nil {
-		return answer{}
+func (ev *evaluation) checkRevoked(id string) revocationStatus {
+	if ev.Revocations == nil {
+		return revocationStatus{}
 	}
-	revoked, err := t.Revocations.Revoked(t.ctx, id)
+	revoked, err := ev.Revocations.Revoked(ev.ctx, id)
 	if err != nil {
 		err = fmt.Errorf("cannot tell what is revoked: %w", err)
 	}
-	return answer{revoked, err}
+	return revocationStatus{revoked, err}
 }
 
-// askOnce is ask for a discharge, which may be offered to many tokens.
-func (t *trial) askOnce(of *ticket, id string) answer {
-	if t.Revocations == nil || of.uses == 1 {
-		return t.ask(id)
+// checkRevokedOnce is ask for a discharge, which may be offered to many tokens.
+func (ev *evaluation) checkRevokedOnce(group *dischargeGroup, id string) revocationStatus {
+	if ev.Revocations == nil || group.uses == 1 {
+		return ev.checkRevoked(id)
 	}
-	a, asked := t.answers[id]
-	if !asked {
-		if t.answers == nil {
-			t.answers = map[string]answer{}
+	a, known := ev.revocationMemo[id]
+	if !known {
+		if ev.revocationMemo == nil {
+			ev.revocationMemo = map[string]revocationStatus{}
 		}
-		a = t.ask(id)
-		t.answers[id] = a
+		a = ev.checkRevoked(id)
+		ev.revocationMemo[id] = a
 	}
 	return a
 }
 
-// consider takes a token's outcome, unless the token is revoked, and reports
+// record takes a token's outcome, unless the token is revoked, and reports
 // whether the request is granted. It asks only where the answer can matter.
-func (t *trial) consider(p *permission, o outcome) bool {
-	if o.verdict > max(t.best.verdict, invalid) {
-		if a := t.ask(p.id); a.err != nil {
+func (ev *evaluation) record(p *permission, o outcome) bool {
+	if o.verdict > max(ev.best.verdict, invalid) {
+		if a := ev.checkRevoked(p.id); a.err != nil {
 			o = outcome{verdict: unavailable, reason: a.err}
 		} else if a.revoked {
 			o = outcome{verdict: invalid, reason: errRevokedToken}
 		}
 	}
-	t.best.consider(o)
-	return t.best.verdict == granted
+	ev.best.keepBetter(o)
+	return ev.best.verdict == granted
 }

@@ -109,7 +109,7 @@ func TestListIsAskedLittle(t *testing.T) {
 // The right answer comes from a first party that keeps nothing, for a header that
 // it has not seen. Who gets in, and with what, is also as if the revoked macaroons
 // had not been sent.
-func TestKeptYesesAgreeWithFreshOnes(t *testing.T) {
+func TestCachedVerificationsAgreeWithFreshOnes(t *testing.T) {
 	guard.EmptyCache()
 	Bubble(t, func(t *testing.T, _ *Network) {
 		r, revoked := rand.New(rand.NewPCG(7, 8)), list{}

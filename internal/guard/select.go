@@ -17,85 +17,85 @@ var (
 
 // A candidate is a permission token and the discharges to verify it with.
 type candidate struct {
-	permission *permission
-	discharges []discharge
-	expires    time.Time // when the first discharge does
-	begun      time.Time // when the last early discharge starts, if the leeway let one in
+	permission  *permission
+	discharges  []discharge
+	expires     time.Time // when the first discharge does
+	latestStart time.Time // when the last early discharge starts, if the leeway let one in
 
 	// stale means that a ticket has no current discharge. Verifying even so
 	// tells whether a new one would help.
 	stale bool
-	// misbound means that a ticket has only discharges that are bound to other
+	// boundElsewhere means that a ticket has only discharges that are bound to other
 	// tokens. They verify only if this one was attenuated from those.
-	misbound bool
+	boundElsewhere bool
 	// revoked means that a current discharge was left out as revoked.
 	revoked bool
 
 	size
 
-	yes    *yes            // if one was kept; otherwise:
-	handed bundle.Macaroon // what the Verifier got for the permission
-	result bundle.VerificationResult
+	cached      *verification   // if one was kept; otherwise:
+	verifierKey bundle.Macaroon // what the Verifier got for the permission
+	result      bundle.VerificationResult
 }
 
-// pair picks the discharges for c's permission, or says why it is not worth verifying.
-func (t *trial) pair(c *candidate) (refusal outcome, ok bool) {
+// selectDischarges picks the discharges for c's permission, or says why it is not worth verifying.
+func (ev *evaluation) selectDischarges(c *candidate) (refusal outcome, ok bool) {
 	p := c.permission
-	if !p.Current(t.now) {
+	if !p.Current(ev.now) {
 		return outcome{verdict: invalid, reason: errOutsideWindow}, false
 	}
-	if slices.Contains(p.tickets, nil) {
+	if slices.Contains(p.groups, nil) {
 		return outcome{verdict: undischarged, reason: errMissingDischarge}, false
 	}
 	c.expires, c.signatures = token.Never, int64(1+p.Caveats)
-	for i, ticket := range p.tickets {
-		if slices.Index(p.tickets, ticket) < i {
+	for i, group := range p.groups {
+		if slices.Index(p.groups, group) < i {
 			continue
 		}
 		// A ticket's discharges are listed once, but verified each time that it is named.
 		var times int64
-		for _, named := range p.tickets[i:] {
-			if named == ticket {
+		for _, named := range p.groups[i:] {
+			if named == group {
 				times++
 			}
 		}
-		offered, err := t.offer(c, ticket)
+		selected, err := ev.selectFrom(c, group)
 		if err != nil {
 			return outcome{verdict: unavailable, reason: err}, false
 		}
-		if len(offered) == 0 {
+		if len(selected) == 0 {
 			return outcome{verdict: undischarged, reason: errRevokedDischarge}, false
 		}
-		for _, d := range offered {
-			c.add(times, ticket.sizeOf(d))
+		for _, d := range selected {
+			c.add(times, group.sizeOf(d))
 			c.expires = token.Earliest(c.expires, d.NotAfter)
-			if d.NotBefore.After(t.now) && d.NotBefore.After(c.begun) {
-				c.begun = d.NotBefore
+			if d.NotBefore.After(ev.now) && d.NotBefore.After(c.latestStart) {
+				c.latestStart = d.NotBefore
 			}
 		}
 	}
 	return outcome{}, true
 }
 
-// offer adds some of a ticket's discharges to c, and returns them. They are
+// selectFrom adds some of a ticket's discharges to c, and returns them. They are
 // current ones if there are any, because verification takes the first whose
 // signature holds, and those that suit the token come first. There are none if
 // all the current ones are revoked.
-func (t *trial) offer(c *candidate, of *ticket) ([]discharge, error) {
-	start, limit, revoked := len(c.discharges), of.offerLimit(), false
-	for _, suits := range []bool{true, false} {
-		for i := 0; i < len(of.discharges) && len(c.discharges)-start < limit; i++ {
-			d := of.discharges[i]
-			if !t.isCurrent(d.Token) || c.permission.isSuitedBy(d.Token) != suits {
+func (ev *evaluation) selectFrom(c *candidate, group *dischargeGroup) ([]discharge, error) {
+	start, limit, revoked := len(c.discharges), group.selectionLimit(), false
+	for _, matching := range []bool{true, false} {
+		for i := 0; i < len(group.discharges) && len(c.discharges)-start < limit; i++ {
+			d := group.discharges[i]
+			if !ev.isCurrent(d.Token) || c.permission.matchesBindings(d.Token) != matching {
 				continue
 			}
-			switch a := t.askOnce(of, d.id); {
+			switch a := ev.checkRevokedOnce(group, d.id); {
 			case a.err != nil:
 				return nil, a.err
 			case a.revoked:
 				revoked, c.revoked = true, true
 			case c.discharges == nil: // the usual one needs no allocation
-				c.discharges = of.discharges[i : i+1 : i+1]
+				c.discharges = group.discharges[i : i+1 : i+1]
 			default:
 				c.discharges = append(c.discharges, d)
 			}
@@ -105,17 +105,17 @@ func (t *trial) offer(c *candidate, of *ticket) ([]discharge, error) {
 		if revoked {
 			return nil, nil
 		}
-		longest := slices.MaxFunc(of.discharges, func(a, b discharge) int { return a.NotAfter.Compare(b.NotAfter) })
+		longest := slices.MaxFunc(group.discharges, func(a, b discharge) int { return a.NotAfter.Compare(b.NotAfter) })
 		c.discharges, c.stale = append(c.discharges, longest), true
 	}
-	c.misbound = c.misbound || !c.permission.isSuitedBy(c.discharges[start].Token)
+	c.boundElsewhere = c.boundElsewhere || !c.permission.matchesBindings(c.discharges[start].Token)
 	return c.discharges[start:], nil
 }
 
 // isCurrent reports whether a discharge is valid now, or will be within the leeway.
-func (t *trial) isCurrent(d *token.Token) bool {
-	if t.now.Before(d.NotBefore) {
-		return d.NotBefore.Sub(t.now) <= t.Leeway && d.Current(d.NotBefore)
+func (ev *evaluation) isCurrent(d *token.Token) bool {
+	if ev.now.Before(d.NotBefore) {
+		return d.NotBefore.Sub(ev.now) <= ev.Leeway && d.Current(d.NotBefore)
 	}
-	return !d.Expired(t.now)
+	return !d.Expired(ev.now)
 }

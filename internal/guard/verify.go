@@ -14,27 +14,27 @@ import (
 
 var (
 	errUnverified     = errors.New("the token does not verify (is the key right?)")
-	errMisbound       = errors.New("a discharge is bound to another token")
+	errBoundElsewhere = errors.New("a discharge is bound to another token")
 	errStaleDischarge = errors.New("a discharge is outside its validity window")
 )
 
 // verify puts the candidates that have no kept yes to the Verifier, all at once.
-func (t *trial) verify(candidates []candidate) {
-	h := handOver{shared: t.entry.shared}
-	keeping := t.CacheFor > 0 && t.entry.shared
-	if keeping && !t.entry.plain {
-		h.originals = originals{}
+func (ev *evaluation) verify(candidates []candidate) {
+	b := inputBuilder{cacheable: ev.entry.cacheable}
+	caching := ev.CacheFor > 0 && ev.entry.cacheable
+	if caching && !ev.entry.builtinOnly {
+		b.originals = originals{}
 	}
-	work := h.work(candidates)
-	if len(work) == 0 {
+	input := b.build(candidates)
+	if len(input) == 0 {
 		return
 	}
-	results := t.Verifier.Verify(t.ctx, work)
+	results := ev.Verifier.Verify(ev.ctx, input)
 	for i := range candidates {
-		if c := &candidates[i]; c.handed != nil {
-			c.result = results[c.handed]
-			if caveats, ok := verifiedCaveats(c.result); ok && keeping {
-				t.keep(c, caveats, h.originals)
+		if c := &candidates[i]; c.verifierKey != nil {
+			c.result = results[c.verifierKey]
+			if caveats, ok := verifiedCaveats(c.result); ok && caching {
+				ev.saveVerification(c, caveats, b.originals)
 			}
 		}
 	}
@@ -48,69 +48,69 @@ func verifiedCaveats(result bundle.VerificationResult) ([]macaroon.Caveat, bool)
 	return verified.Caveats.Caveats, true
 }
 
-// A handOver makes the Verifier's work. All of it is the Verifier's own, to change
+// A inputBuilder makes the Verifier's work. All of it is the Verifier's own, to change
 // or to keep: no other request will see any of it.
-type handOver struct {
-	shared    bool
+type inputBuilder struct {
+	cacheable bool
 	originals originals // filled, unless it is nil
 }
 
-// work leaves out a candidate with a macaroon that no longer decodes.
-func (h handOver) work(candidates []candidate) (work map[bundle.Macaroon][]bundle.Macaroon) {
+// build leaves out a candidate with a macaroon that no longer decodes.
+func (b inputBuilder) build(candidates []candidate) (input map[bundle.Macaroon][]bundle.Macaroon) {
 	reused := map[*token.Token]bundle.Macaroon{} // so that no discharge is copied twice
 	for i := range candidates {
 		c := &candidates[i]
-		if c.yes != nil {
+		if c.cached != nil {
 			continue
 		}
 		discharges := make([]bundle.Macaroon, len(c.discharges), len(c.discharges)+1) // VerificationCache appends one
 		for j, d := range c.discharges {
 			if discharges[j] = reused[d.Token]; discharges[j] == nil {
-				discharges[j] = h.hand(d.Token)
+				discharges[j] = b.macaroonFor(d.Token)
 			}
 			if c.sharedBytes > 0 {
 				reused[d.Token] = discharges[j]
 			}
 		}
-		if permission := h.hand(c.permission.Token); permission != nil && !slices.Contains(discharges, nil) {
-			if work == nil {
-				work = make(map[bundle.Macaroon][]bundle.Macaroon, len(candidates))
+		if permission := b.macaroonFor(c.permission.Token); permission != nil && !slices.Contains(discharges, nil) {
+			if input == nil {
+				input = make(map[bundle.Macaroon][]bundle.Macaroon, len(candidates))
 			}
-			c.handed, work[permission] = permission, discharges
+			c.verifierKey, input[permission] = permission, discharges
 		}
 	}
-	return work
+	return input
 }
 
-func (h handOver) hand(t *token.Token) bundle.Macaroon {
-	if !h.shared {
+func (b inputBuilder) macaroonFor(t *token.Token) bundle.Macaroon {
+	if !b.cacheable {
 		return &bundle.UnverifiedMacaroon{Str: t.Text, UnsafeMac: t.Macaroon}
 	}
 	copied := t.Copy()
 	if copied == nil {
 		return nil
 	}
-	if h.originals != nil {
+	if b.originals != nil {
 		for i, c := range copied.UnsafeMac.UnsafeCaveats.Caveats {
-			h.originals[c] = &original{caveat: t.Macaroon.UnsafeCaveats.Caveats[i]}
+			b.originals[c] = &original{caveat: t.Macaroon.UnsafeCaveats.Caveats[i]}
 		}
 	}
 	return copied
 }
 
-// conclude judges one token by what the Verifier made of it, now or before.
-func (t *trial) conclude(c *candidate) outcome {
-	if c.yes != nil {
-		return t.validate(c, c.yes.caveats)
+// judgeCandidate judges one token by what the Verifier made of it, now or before.
+func (ev *evaluation) judgeCandidate(c *candidate) outcome {
+	if c.cached != nil {
+		return ev.validate(c, c.cached.caveats)
 	}
 	if caveats, ok := verifiedCaveats(c.result); ok {
-		return t.validate(c, caveats)
+		return ev.validate(c, caveats)
 	}
-	return t.failure(c)
+	return ev.classifyFailure(c)
 }
 
 // validate judges a token that verified, by its caveats and its discharges'.
-func (t *trial) validate(c *candidate, caveats []macaroon.Caveat) outcome {
+func (ev *evaluation) validate(c *candidate, caveats []macaroon.Caveat) outcome {
 	if c.stale {
 		return outcome{verdict: undischarged, reason: errStaleDischarge}
 	}
@@ -118,8 +118,8 @@ func (t *trial) validate(c *candidate, caveats []macaroon.Caveat) outcome {
 	if slices.ContainsFunc(caveats, macaroon.IsAttestation) {
 		conditions = slices.DeleteFunc(slices.Clone(caveats), macaroon.IsAttestation)
 	}
-	if err := token.AllowEarly(conditions, t.access, c.begun); err != nil {
-		switch now := t.access.Now(); { // either may have run out since it was picked
+	if err := token.AllowEarly(conditions, ev.access, c.latestStart); err != nil {
+		switch now := ev.access.Now(); { // either may have run out since it was picked
 		case c.permission.Expired(now):
 			return outcome{verdict: invalid, reason: err}
 		case now.After(c.expires):
@@ -128,12 +128,12 @@ func (t *trial) validate(c *candidate, caveats []macaroon.Caveat) outcome {
 			return outcome{verdict: forbidden, reason: err}
 		}
 	}
-	return outcome{verdict: granted, caveats: caveats, kept: c.yes != nil, keyID: c.permission.keyID}
+	return outcome{verdict: granted, caveats: caveats, fromCache: c.cached != nil, keyID: c.permission.keyID}
 }
 
-// failure says what it means that a token was not verified. The text of the
+// classifyFailure says what it means that a token was not verified. The text of the
 // Verifier's error, which can be dear, is built only for a log.
-func (g *Guard) failure(c *candidate) outcome {
+func (g *Guard) classifyFailure(c *candidate) outcome {
 	var err error
 	if failed, ok := c.result.(*bundle.FailedMacaroon); ok && failed != nil {
 		err = failed.Err
@@ -145,8 +145,8 @@ func (g *Guard) failure(c *candidate) outcome {
 		return outcome{verdict: undischarged, reason: err}
 	case c.revoked:
 		return outcome{verdict: undischarged, reason: errors.Join(errRevokedDischarge, err)}
-	case c.misbound:
-		return outcome{verdict: undischarged, reason: errors.Join(errMisbound, err)}
+	case c.boundElsewhere:
+		return outcome{verdict: undischarged, reason: errors.Join(errBoundElsewhere, err)}
 	default:
 		return outcome{verdict: invalid, reason: errors.Join(errUnverified, err)}
 	}

@@ -59,19 +59,19 @@ func Allow(caveats []macaroon.Caveat, access macaroon.Access) error {
 
 // AllowEarly is [Allow], except that a validity window counts as begun if it
 // starts no later than begun.
-func AllowEarly(caveats []macaroon.Caveat, access macaroon.Access, begun time.Time) error {
+func AllowEarly(caveats []macaroon.Caveat, access macaroon.Access, latestStart time.Time) error {
 	if IsNil(access) {
 		return fmt.Errorf("%w: the access is nil", macaroon.ErrInvalidAccess)
 	}
 	if err := access.Validate(); err != nil {
 		return err
 	}
-	j := judge{access.Now(), begun}
+	v := validator{access.Now(), latestStart}
 	for _, c := range caveats {
 		if err := checkWrapped(c); err != nil {
 			return err
 		}
-		if err := j.prohibits(c, access); err != nil {
+		if err := v.prohibits(c, access); err != nil {
 			return err
 		}
 	}
@@ -92,21 +92,21 @@ func checkWrapped(c macaroon.Caveat) error {
 	})
 }
 
-// A judge has the times that validity windows are held against. A window would
+// A validator has the times that validity windows are held against. A window would
 // read the clock twice itself, so it is asked only when it seems to refuse.
-type judge struct{ now, begun time.Time }
+type validator struct{ now, latestStart time.Time }
 
-func (j judge) prohibits(c macaroon.Caveat, access macaroon.Access) error {
-	if w, ok := c.(*macaroon.ValidityWindow); ok && j.isWithin(w) {
+func (v validator) prohibits(c macaroon.Caveat, access macaroon.Access) error {
+	if w, ok := c.(*macaroon.ValidityWindow); ok && v.isWithin(w) {
 		return nil
 	}
 	if isIfPresent(c) {
-		return j.ifPresentProhibits(c, access)
+		return v.ifPresentProhibits(c, access)
 	}
 	return c.Prohibits(access)
 }
 
-func (j judge) isWithin(w *macaroon.ValidityWindow) bool {
+func (v validator) isWithin(w *macaroon.ValidityWindow) bool {
 	start, end := time.Unix(w.NotBefore, 0), time.Unix(w.NotAfter, 0)
-	return (!start.After(j.now) || !start.After(j.begun)) && !j.now.After(end)
+	return (!start.After(v.now) || !start.After(v.latestStart)) && !v.now.After(end)
 }

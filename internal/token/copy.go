@@ -8,10 +8,10 @@ import (
 	"github.com/superfly/macaroon/bundle"
 )
 
-// IsPlain reports whether the token has only caveats that the macaroon package
+// HasOnlyBuiltinCaveats reports whether the token has only caveats that the macaroon package
 // itself defines. Only a type's own decoder knows what a copy of any other is, and
 // it may not say the same tomorrow.
-func (t *Token) IsPlain() bool {
+func (t *Token) HasOnlyBuiltinCaveats() bool {
 	return t.Macaroon == nil || !slices.ContainsFunc(t.Macaroon.UnsafeCaveats.Caveats, func(c macaroon.Caveat) bool {
 		switch c.(type) {
 		case *macaroon.ValidityWindow, *macaroon.Caveat3P, *macaroon.BindToParentToken:
@@ -25,7 +25,7 @@ func (t *Token) IsPlain() bool {
 // Nothing done to the copy can change the original. A plain token needs no
 // decoding, and is allocated together as far as it can be.
 func (t *Token) Copy() *bundle.UnverifiedMacaroon {
-	if !t.IsPlain() {
+	if !t.HasOnlyBuiltinCaveats() {
 		again, err := decode(t.Text)
 		if err != nil {
 			return nil
@@ -58,10 +58,10 @@ func detachBytes(fields ...*[]byte) {
 }
 
 // CopyCaveats returns what [CopyCaveat] makes of each.
-func CopyCaveats(caveats []macaroon.Caveat, carriable bool) []macaroon.Caveat {
+func CopyCaveats(caveats []macaroon.Caveat, roundTrips bool) []macaroon.Caveat {
 	copies := make([]macaroon.Caveat, len(caveats))
 	for i, c := range caveats {
-		copies[i], _ = CopyCaveat(c, carriable)
+		copies[i], _ = CopyCaveat(c, roundTrips)
 	}
 	return copies
 }
@@ -69,7 +69,7 @@ func CopyCaveats(caveats []macaroon.Caveat, carriable bool) []macaroon.Caveat {
 // CopyCaveat returns a caveat as a token would carry it: encoded and decoded. One
 // that is not known to be carriable may be a verifier's making, and have more in it.
 // If so the copy is not deep: it has fields of its own, and shares what they refer to.
-func CopyCaveat(c macaroon.Caveat, carriable bool) (_ macaroon.Caveat, deep bool) {
+func CopyCaveat(c macaroon.Caveat, roundTrips bool) (_ macaroon.Caveat, deep bool) {
 	switch c := c.(type) {
 	case *macaroon.ValidityWindow:
 		return new(*c), true
@@ -81,8 +81,8 @@ func CopyCaveat(c macaroon.Caveat, carriable bool) (_ macaroon.Caveat, deep bool
 		return &copied, true
 	}
 	// A value with a function or a NaN equals nothing, so a difference says nothing of it.
-	if carried := carry(c); carried != nil && (carriable || reflect.DeepEqual(carried, c) || !reflect.DeepEqual(carried, carry(c))) {
-		return carried, true
+	if decoded := roundTrip(c); decoded != nil && (roundTrips || reflect.DeepEqual(decoded, c) || !reflect.DeepEqual(decoded, roundTrip(c))) {
+		return decoded, true
 	}
 	if v := reflect.ValueOf(c); v.Kind() == reflect.Pointer && !v.IsNil() {
 		fields := reflect.New(v.Type().Elem())
@@ -92,8 +92,8 @@ func CopyCaveat(c macaroon.Caveat, carriable bool) (_ macaroon.Caveat, deep bool
 	return c, false
 }
 
-// carry returns a caveat after encoding and decoding, or nil if its type does not survive them.
-func carry(c macaroon.Caveat) macaroon.Caveat {
+// roundTrip returns a caveat after encoding and decoding, or nil if its type does not survive them.
+func roundTrip(c macaroon.Caveat) macaroon.Caveat {
 	defer func() { _ = recover() }() // the decoder panics at some shapes that only a verifier can make
 	set, err := macaroon.NewCaveatSet(c).Clone()
 	if err != nil || reflect.TypeOf(set.Caveats[0]) != reflect.TypeOf(c) {

@@ -51,11 +51,11 @@ func decode(text string) (Token, error) {
 	t := Token{Text: text, Macaroon: m, NotAfter: Never}
 	// The text, its bytes both raw and decoded, and the most that Go spends on each part.
 	t.Footprint = 256 + 3*len(text) + 112*found.values + 336*found.maps
-	return t, Walk(m.UnsafeCaveats.Caveats, t.note)
+	return t, Walk(m.UnsafeCaveats.Caveats, t.record)
 }
 
-// note records what the token's holder needs to know of one caveat.
-func (t *Token) note(c macaroon.Caveat) error {
+// record records what the token's holder needs to know of one caveat.
+func (t *Token) record(c macaroon.Caveat) error {
 	t.Caveats++
 	switch c := c.(type) {
 	case *macaroon.Caveat3P:
@@ -116,11 +116,11 @@ func decodeMacaroon(raw []byte, extensions []int) (m *macaroon.Macaroon, err err
 	// payload as MessagePack, which checkStructure has not vetted. A trial with
 	// each payload starting in a byte that is no map shows that none is so read.
 	if len(extensions) > 0 {
-		trial := bytes.Clone(raw)
+		probe := bytes.Clone(raw)
 		for _, payload := range extensions {
-			trial[payload] = 0
+			probe[payload] = 0
 		}
-		if _, err := macaroon.Decode(trial); err != nil {
+		if _, err := macaroon.Decode(probe); err != nil {
 			return nil, errNotMacaroon
 		}
 	}

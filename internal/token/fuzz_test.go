@@ -29,7 +29,7 @@ func seedHeaders() (headers []string) {
 
 func checkHeader(t *testing.T, text string) {
 	verdict := VerdictOn(t, NewFirstParty(), text)
-	h, err := token.Salvage(text)
+	h, err := token.ParsePartial(text)
 	strict, strictErr := token.Parse(text)
 	Equal(t, "Parse's error", strictErr, err)
 	if err != nil {

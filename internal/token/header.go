@@ -50,16 +50,16 @@ type Header struct {
 // Parse reads a header, clean or as a person pasted it. Its errors wrap
 // [macaroon.ErrUnrecognizedToken] and give a position, never the input.
 func Parse(text string) (Header, error) {
-	h, err := Salvage(text)
+	h, err := ParsePartial(text)
 	if err != nil {
 		return Header{}, err
 	}
 	return h, nil
 }
 
-// Salvage is [Parse], except that with the first error it returns the tokens
+// ParsePartial is [Parse], except that with the first error it returns the tokens
 // that did parse.
-func Salvage(text string) (h Header, first error) {
+func ParsePartial(text string) (h Header, first error) {
 	if len(text) > MaxHeaderBytes {
 		return Header{}, fmt.Errorf("%w: the header is over the limit of 1 MiB", macaroon.ErrUnrecognizedToken)
 	}

@@ -166,7 +166,7 @@ func randomHeader(r *rand.Rand) string {
 			tokens = append(tokens, fmt.Sprint("fo1_", r.Uint64()))
 		}
 	}
-	r.Shuffle(len(tokens), func(i, j int) { tokens[i], tokens[j] = tokens[j], tokens[i] })
+	r.Shuffle(len(tokens), func(i, v int) { tokens[i], tokens[v] = tokens[v], tokens[i] })
 	return []string{"", "FlyV1 ", "Bearer ", "bearer FlyV1 "}[r.IntN(4)] + strings.Join(tokens, []string{",", ", "}[r.IntN(2)])
 }
 

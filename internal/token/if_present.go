@@ -23,16 +23,16 @@ func isIfPresent(c macaroon.Caveat) bool {
 }
 
 // ifPresentProhibits is c.Prohibits, but returns only the first refusal that counts.
-func (j judge) ifPresentProhibits(c macaroon.Caveat, access macaroon.Access) error {
+func (v validator) ifPresentProhibits(c macaroon.Caveat, access macaroon.Access) error {
 	inner := macaroon.NewCaveatSet(c.(macaroon.WrapperCaveat).Unwrap().Caveats...)
 	for i, wrapped := range inner.Caveats {
-		inner.Caveats[i] = mutedCaveat{wrapped, j}
+		inner.Caveats[i] = mutedCaveat{wrapped, v}
 	}
-	standIn := reflect.New(reflect.TypeOf(c).Elem())
-	standIn.Elem().Set(reflect.ValueOf(c).Elem())
-	standIn.Elem().FieldByName("Ifs").Set(reflect.ValueOf(inner))
+	muted := reflect.New(reflect.TypeOf(c).Elem())
+	muted.Elem().Set(reflect.ValueOf(c).Elem())
+	muted.Elem().FieldByName("Ifs").Set(reflect.ValueOf(inner))
 
-	err := standIn.Interface().(macaroon.Caveat).Prohibits(access)
+	err := muted.Interface().(macaroon.Caveat).Prohibits(access)
 	if first, ok := errors.AsType[mutedError](err); ok {
 		return first.cause
 	}
@@ -41,11 +41,11 @@ func (j judge) ifPresentProhibits(c macaroon.Caveat, access macaroon.Access) err
 
 type mutedCaveat struct {
 	macaroon.Caveat
-	judge judge
+	validator validator
 }
 
 func (c mutedCaveat) Prohibits(access macaroon.Access) error {
-	if err := c.judge.prohibits(c.Caveat, access); err != nil {
+	if err := c.validator.prohibits(c.Caveat, access); err != nil {
 		return mutedError{err}
 	}
 	return nil

@@ -43,7 +43,7 @@ func editing(edit func(*macaroon.CaveatSet)) bundle.VerifierFunc {
 // remote returns caveats of its own making, as a verifier across a network does.
 var remote = editing(func(set *macaroon.CaveatSet) { *set = *Must(set.Clone()) })
 
-func TestYesIsKeptForCacheFor(t *testing.T) {
+func TestVerificationIsCachedForCacheFor(t *testing.T) {
 	guard.EmptyCache()
 	Bubble(t, func(t *testing.T, _ *Network) {
 		fp, calls := counted(signatures)
@@ -69,7 +69,7 @@ func TestYesIsKeptForCacheFor(t *testing.T) {
 	})
 }
 
-func TestTimeOfAYesRunsFromTheQuestion(t *testing.T) {
+func TestCacheForCountsFromBeforeVerifying(t *testing.T) {
 	guard.EmptyCache()
 	Bubble(t, func(t *testing.T, _ *Network) {
 		fp, calls := counted(func(context.Context, macaroon.Nonce) (macaroon.SigningKey, map[string][]macaroon.EncryptionKey, error) {
@@ -100,7 +100,7 @@ type boxed struct {
 	_ []int
 }
 
-func TestYesServesOneFirstPartyWithOneVerifier(t *testing.T) {
+func TestVerificationServesOneFirstPartyWithOneVerifier(t *testing.T) {
 	guard.EmptyCache()
 	for name, with := range map[string]func(macaroon.SigningKey) bundle.Verifier{
 		"function": func(key macaroon.SigningKey) bundle.Verifier { return bundle.WithKey(KeyID, key, nil) },
@@ -296,7 +296,7 @@ func TestWhatAVerifierMakesOrEditsCounts(t *testing.T) {
 	}
 }
 
-func TestKeptYesIsStillHeldToTheLimits(t *testing.T) {
+func TestCachedVerificationIsStillHeldToTheLimits(t *testing.T) {
 	guard.EmptyCache()
 	Bubble(t, func(t *testing.T, _ *Network) {
 		// When the smaller tokens begin, the largest, which grants, no longer fits.
