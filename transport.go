@@ -68,7 +68,7 @@ func (t *Transport) RoundTrip(req *http.Request) (*http.Response, error) {
 	_, _ = io.CopyN(io.Discard, resp.Body, 4<<10) // a short body frees its connection
 	_ = resp.Body.Close()
 	if resp, err = t.base().RoundTrip(retry); err == nil && resp.StatusCode != http.StatusUnauthorized {
-		t.Source.engine.Cured()
+		t.Source.engine.Accepted()
 	}
 	return resp, err
 }
@@ -87,7 +87,7 @@ func (t *Transport) prepareRetry(req *http.Request, resp *http.Response, sent so
 	challenges, unauthorized := resp.Header[wire.HeaderChallenge], resp.StatusCode == http.StatusUnauthorized
 	switch {
 	case unauthorized && slices.ContainsFunc(challenges, wantsDischarge.MatchString):
-		if t.Source.engine.Doubt(req.Context(), sent) != nil {
+		if t.Source.engine.Rejected(req.Context(), sent) != nil {
 			return nil
 		}
 	case sent.Partial && (unauthorized || resp.StatusCode == http.StatusForbidden):
@@ -99,7 +99,7 @@ func (t *Transport) prepareRetry(req *http.Request, resp *http.Response, sent so
 	if !replayable(req) {
 		return nil
 	}
-	header, ok := t.Source.engine.Better(req.Context(), sent)
+	header, ok := t.Source.engine.NextHeader(req.Context(), sent)
 	if !ok {
 		return nil
 	}

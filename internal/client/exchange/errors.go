@@ -87,8 +87,8 @@ func (c *Client) Redact(x *Exchange, err error) error {
 func (c *Client) secrets(x *Exchange) []string {
 	secrets := append(c.Credentials.secrets(), base64.StdEncoding.EncodeToString(x.Ticket))
 	var urls []*url.URL
-	if home, err := origin.Parse(x.Location); err == nil {
-		urls = append(urls, initURL(home))
+	if base, err := origin.Parse(x.Location); err == nil {
+		urls = append(urls, initURL(base))
 	}
 	if f := x.Flow; f != nil {
 		secrets, urls = append(secrets, f.IdempotencyKey), append(urls, f.PollURL)
@@ -108,8 +108,8 @@ func (c *Client) secrets(x *Exchange) []string {
 	return secrets
 }
 
-// Blame names x's third party in err.
-func (x *Exchange) Blame(err error) error {
+// WrapError names x's third party in err.
+func (x *Exchange) WrapError(err error) error {
 	if err == nil {
 		return nil
 	}

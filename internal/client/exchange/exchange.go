@@ -24,9 +24,9 @@ const MaxParallelInits = 16
 
 const (
 	maxInitTries = 3
-	// patience is how long the client bears with a third party that is failing,
+	// maxOutage is how long the client bears with a third party that is failing,
 	// or that leaves an init request unanswered.
-	patience = 2 * time.Minute
+	maxOutage = 2 * time.Minute
 )
 
 // A Client talks to third parties for one principal.
@@ -48,12 +48,12 @@ type Exchange struct {
 	Location string
 	Ticket   []byte
 
-	Flow     *Flow // while it is open
-	TookFlow bool  // the third party started a flow, which may have ended since
+	Flow        *Flow // while it is open
+	StartedFlow bool  // the third party started a flow, which may have ended since
 
 	Discharge token.Token
 	ClockSkew time.Duration // of the third party, when it gave the discharge
-	Dated     bool          // whether that answer told the time
+	SkewKnown bool          // whether that answer told the time
 }
 
 // A Flow is a request that the third party has yet to decide.
@@ -64,13 +64,13 @@ type Flow struct {
 	Shown            bool // the user has been given UserURL
 
 	// Once something has cut a held poll short, none is held longer than MaxHold.
-	Cut     bool
-	MaxHold time.Duration
+	HoldWasCut bool
+	MaxHold    time.Duration
 
-	waited    time.Duration // in all, but for outages that ended a wait
-	pollAfter time.Time     // by the last Retry-After
-	pace      time.Duration // the backoff between waits
-	rejoinAt  time.Time
+	waited     time.Duration // in all, but for outages that ended a wait
+	pollAfter  time.Time     // by the last Retry-After
+	throttle   time.Duration // the backoff between waits
+	nextWaitAt time.Time
 }
 
 // Open reports whether there is a flow to poll.
@@ -97,13 +97,13 @@ func WithReason(ctx context.Context, reason string) context.Context {
 // and always under the same key.
 //
 // With seeThrough, the end of ctx stops the repeats, but not a request in flight.
-func (c *Client) Begin(ctx context.Context, x *Exchange, seeThrough bool) error {
-	home, err := c.Allowed.checkLocation(x.Location)
+func (c *Client) Begin(ctx context.Context, x *Exchange, finishInit bool) error {
+	base, err := c.Allowed.checkLocation(x.Location)
 	if err != nil {
 		return err
 	}
 	sending := ctx
-	if seeThrough {
+	if finishInit {
 		sending = context.WithoutCancel(ctx)
 	}
 	written, _ := ctx.Value(reasonKey{}).(string)
@@ -112,23 +112,23 @@ func (c *Client) Begin(ctx context.Context, x *Exchange, seeThrough bool) error 
 		return err
 	}
 	body, _ := json.Marshal(wire.InitRequest{Ticket: x.Ticket, Reason: reason}) // bytes and strings always encode
-	init := request{method: http.MethodPost, url: initURL(home), key: rand.Text(), body: body, timeout: patience}
+	init := request{method: http.MethodPost, url: initURL(base), key: rand.Text(), body: body, timeout: maxOutage}
 	for try := 1; ; try++ {
 		r, err := c.send(sending, x, init)
 		if err != nil {
 			return err
 		}
 		if r.succeeded() && r.Error == "" {
-			return r.explain(c.accept(sending, x, r))
+			return r.withRedirectCause(c.accept(sending, x, r))
 		}
-		refusal := r.explain(c.refusal(x, r))
+		refusal := r.withRedirectCause(c.refusal(x, r))
 		delay, asked := r.retryAfter()
 		busy := r.status == http.StatusTooManyRequests || r.status == http.StatusServiceUnavailable
-		if !busy || !asked || try == maxInitTries || delay > min(patience, timeLeft(ctx)) {
+		if !busy || !asked || try == maxInitTries || delay > min(maxOutage, timeLeft(ctx)) {
 			return refusal
 		}
 		if err := sleep(ctx, delay); err != nil {
-			if seeThrough {
+			if finishInit {
 				return refusal
 			}
 			return fmt.Errorf("%w, after it was busy: %w", err, refusal)
@@ -136,10 +136,10 @@ func (c *Client) Begin(ctx context.Context, x *Exchange, seeThrough bool) error 
 	}
 }
 
-func initURL(home *url.URL) *url.URL {
-	u := *home
-	u.RawPath = strings.TrimRight(home.EscapedPath(), "/") + wire.InitPath
-	u.Path = strings.TrimRight(home.Path, "/") + wire.InitPath
+func initURL(base *url.URL) *url.URL {
+	u := *base
+	u.RawPath = strings.TrimRight(base.EscapedPath(), "/") + wire.InitPath
+	u.Path = strings.TrimRight(base.Path, "/") + wire.InitPath
 	return &u
 }
 
@@ -154,7 +154,7 @@ func (c *Client) accept(ctx context.Context, x *Exchange, r *reply) error {
 	} else if ref == "" {
 		return fmt.Errorf("its answer (HTTP %d) is not JSON with a discharge, poll_url or user_interactive", r.status)
 	}
-	x.TookFlow = true
+	x.StartedFlow = true
 	pollURL, err := Resolve(r.url, "poll_url", ref)
 	if err != nil {
 		return err
@@ -195,7 +195,7 @@ func (c *Client) takeDischarge(x *Exchange, r *reply) error {
 		return err
 	}
 	x.Discharge = discharge
-	x.ClockSkew, x.Dated = r.clockSkew()
+	x.ClockSkew, x.SkewKnown = r.clockSkew()
 	return nil
 }
 

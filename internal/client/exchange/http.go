@@ -57,11 +57,11 @@ func (r request) header() http.Header {
 // send makes a request about x. Every request goes through here, where the
 // client's rules on targets and credentials are applied to each hop.
 func (c *Client) send(ctx context.Context, x *Exchange, r request) (*reply, error) {
-	home, err := c.Allowed.checkLocation(x.Location)
+	base, err := c.Allowed.checkLocation(x.Location)
 	if err != nil {
 		return nil, err
 	}
-	if err := c.Allowed.checkTarget(home, r.url); err != nil {
+	if err := c.Allowed.checkTarget(base, r.url); err != nil {
 		return nil, fmt.Errorf("the URL to fetch is %w", err)
 	}
 	ctx, cancel := context.WithTimeout(ctx, r.timeout)
@@ -73,9 +73,9 @@ func (c *Client) send(ctx context.Context, x *Exchange, r request) (*reply, erro
 	client := *c.HTTP
 	client.CheckRedirect = func(next *http.Request, via []*http.Request) error {
 		if next.Method == http.MethodGet && via[len(via)-1].Method == http.MethodPost {
-			answer.detour = describeDetour(next)
+			answer.lossyRedirect = describeLossyRedirect(next)
 		}
-		refused = c.redirect(next, via, home)
+		refused = c.redirect(next, via, base)
 		return refused
 	}
 	for {
@@ -84,7 +84,7 @@ func (c *Client) send(ctx context.Context, x *Exchange, r request) (*reply, erro
 			return nil, withoutURL(err)
 		}
 		req.Header = r.header()
-		c.authorize(req, home)
+		c.authorize(req, base)
 		resp, err := client.Do(req)
 		switch {
 		case err == nil:
@@ -100,8 +100,8 @@ func (c *Client) send(ctx context.Context, x *Exchange, r request) (*reply, erro
 		case refused != nil:
 			return nil, refused
 		case ctx.Err() == nil && attempts.mayRepeat(err):
-		case answer.detour != "":
-			return nil, fmt.Errorf("%s: %w", answer.detour, c.unreachable(x, r, err))
+		case answer.lossyRedirect != "":
+			return nil, fmt.Errorf("%s: %w", answer.lossyRedirect, c.unreachable(x, r, err))
 		default:
 			return nil, c.unreachable(x, r, err)
 		}
@@ -113,9 +113,9 @@ func readBody(resp *http.Response) ([]byte, error) {
 	return io.ReadAll(io.LimitReader(resp.Body, maxResponseBody+1))
 }
 
-// describeDetour names a redirect of an init request that net/http follows with
+// describeLossyRedirect names a redirect of an init request that net/http follows with
 // a GET. It is still followed, as the POST may have done its work.
-func describeDetour(next *http.Request) string {
+func describeLossyRedirect(next *http.Request) string {
 	target := next.URL.Scheme + "://" + next.URL.Host
 	if strings.HasSuffix(strings.TrimRight(next.URL.Path, "/"), wire.InitPath) { // any other path may be secret
 		target += next.URL.EscapedPath()
@@ -124,7 +124,7 @@ func describeDetour(next *http.Request) string {
 		next.Response.StatusCode, safetext.Location(target))
 }
 
-func (c *Client) redirect(next *http.Request, via []*http.Request, home *url.URL) error {
+func (c *Client) redirect(next *http.Request, via []*http.Request, base *url.URL) error {
 	if len(via) >= maxRedirects {
 		return fmt.Errorf("stopped after %d redirects", maxRedirects)
 	}
@@ -135,16 +135,16 @@ func (c *Client) redirect(next *http.Request, via []*http.Request, home *url.URL
 		return fmt.Errorf("a redirect (HTTP %d) would make the request a poll", next.Response.StatusCode)
 	}
 	next.Header.Del("Referer") // it would be the poll URL
-	c.authorize(next, home)
+	c.authorize(next, base)
 	if c.HTTP.CheckRedirect != nil {
 		return c.HTTP.CheckRedirect(next, via)
 	}
 	return nil
 }
 
-func (c *Client) authorize(req *http.Request, home *url.URL) {
+func (c *Client) authorize(req *http.Request, base *url.URL) {
 	req.Header.Del("Authorization")
-	if value := c.Credentials.choose(home, req.URL); value != "" {
+	if value := c.Credentials.choose(base, req.URL); value != "" {
 		req.Header.Set("Authorization", value)
 	}
 }

@@ -17,10 +17,10 @@ const (
 
 	// usualHold stays below the 30 s after which many proxies give up.
 	usualHold = 25 * time.Second
-	// holdAfterFault is short, in case it was the holding that a proxy refused.
-	holdAfterFault = time.Second
-	// hungAfter is how long an answer may be overdue before its poll is given up.
-	hungAfter = 10 * time.Second
+	// holdAfterFailure is short, in case it was the holding that a proxy refused.
+	holdAfterFailure = time.Second
+	// answerTimeout is how long an answer may be overdue before its poll is given up.
+	answerTimeout = 10 * time.Second
 	// lastPollLead is how long before the deadline the last poll is made.
 	lastPollLead = 250 * time.Millisecond
 	// maxRetryAfter bounds what one wait passes on to the next.
@@ -43,37 +43,37 @@ func (c *Client) Await(ctx context.Context, x *Exchange) error {
 	defer func() { f.waited = cmp.Or(failingSince, time.Now()).Sub(waitingSince) }()
 
 	var backoff time.Duration
-	var fault error
+	var transient error
 	for pause := min(time.Until(f.pollAfter), time.Until(lastPoll)); ; {
 		if err := sleep(ctx, pause); err != nil {
-			return undecided(err, fault)
+			return undecided(err, transient)
 		}
 		started := time.Now()
 		untilLast := lastPoll.Sub(started)
-		hold := c.chooseHold(f, fault != nil, untilLast)
-		timeout := hold + hungAfter
+		hold := c.chooseHold(f, transient != nil, untilLast)
+		timeout := hold + answerTimeout
 		if untilLast > time.Second { // a hung poll must not crowd out the last one
 			timeout = min(timeout, untilLast)
 		}
 		var retryAfter time.Duration
 		var err error
-		if retryAfter, fault, err = c.poll(ctx, x, hold, timeout); err != nil || x.Done() {
+		if retryAfter, transient, err = c.poll(ctx, x, hold, timeout); err != nil || x.Done() {
 			return err
 		}
 
 		backoff = c.Backoff(backoff)
 		pause = min(max(backoff-time.Since(started), retryAfter), time.Until(lastPoll))
-		if fault == nil {
+		if transient == nil {
 			failingSince = time.Time{}
 		} else {
 			failingSince = cmp.Or(failingSince, time.Now())
 			// The longer a person has been waited for, the more there is to lose.
-			limit := max(patience, failingSince.Sub(waitingSince))
+			limit := max(maxOutage, failingSince.Sub(waitingSince))
 			if time.Since(failingSince) >= limit {
-				return fmt.Errorf("polls have failed for %v: %w", limit.Round(time.Second), fault)
+				return fmt.Errorf("polls have failed for %v: %w", limit.Round(time.Second), transient)
 			}
 			if min(pause, retryAfter) > limit {
-				return fault
+				return transient
 			}
 		}
 		if untilLast <= 0 {
@@ -86,15 +86,15 @@ func (c *Client) Await(ctx context.Context, x *Exchange) error {
 var ErrLastPollFailed = errors.New("the last poll failed")
 
 // undecided returns the error of a wait that ended, perhaps during an outage.
-func undecided(ended, fault error) error {
+func undecided(ended, transient error) error {
 	switch {
-	case fault == nil:
+	case transient == nil:
 		return fmt.Errorf("no decision yet: %w", ended)
-	case Unreachable(fault):
-		return fmt.Errorf("%w; %w: %w", ended, ErrLastPollFailed, fault)
+	case Unreachable(transient):
+		return fmt.Errorf("%w; %w: %w", ended, ErrLastPollFailed, transient)
 	}
 	// Not wrapped: a passing 429 or 502 is not the flow's answer.
-	return fmt.Errorf("%w; %w: %s", ended, ErrLastPollFailed, fault.Error())
+	return fmt.Errorf("%w; %w: %s", ended, ErrLastPollFailed, transient.Error())
 }
 
 // chooseHold returns a hold in whole seconds, such that the answer comes within
@@ -102,9 +102,9 @@ func undecided(ended, fault error) error {
 func (c *Client) chooseHold(f *Flow, failing bool, limit time.Duration) time.Duration {
 	hold := usualHold
 	if failing {
-		hold = holdAfterFault
+		hold = holdAfterFailure
 	}
-	if f.Cut {
+	if f.HoldWasCut {
 		hold = min(hold, f.MaxHold)
 	}
 	if c.HTTP.Timeout > 0 {
@@ -121,34 +121,34 @@ func (c *Client) chooseHold(f *Flow, failing bool, limit time.Duration) time.Dur
 func (f *Flow) noteCut(hold, lasted time.Duration) {
 	switch {
 	case hold == 0 || lasted < minCut:
-	case f.Cut:
+	case f.HoldWasCut:
 		f.MaxHold = 0
 	default:
-		f.Cut, f.MaxHold = true, (min(hold, lasted) / 2).Truncate(time.Second)
+		f.HoldWasCut, f.MaxHold = true, (min(hold, lasted) / 2).Truncate(time.Second)
 	}
 }
 
 // PollOnce asks for the result of an open exchange, with no hold. A failure that
 // may pass is no error.
 func (c *Client) PollOnce(ctx context.Context, x *Exchange) error {
-	_, _, err := c.poll(ctx, x, 0, hungAfter)
+	_, _, err := c.poll(ctx, x, 0, answerTimeout)
 	return err
 }
 
-// Rejoin comes before each new wait for an open flow. It keeps callers who come and go
+// Throttle comes before each new wait for an open flow. It keeps callers who come and go
 // to the pace of the backoff.
-func (c *Client) Rejoin(ctx context.Context, x *Exchange) error {
+func (c *Client) Throttle(ctx context.Context, x *Exchange) error {
 	f := x.Flow
-	if wait := time.Until(f.rejoinAt); wait > 0 && sleep(ctx, wait) != nil {
+	if wait := time.Until(f.nextWaitAt); wait > 0 && sleep(ctx, wait) != nil {
 		return undecided(ctx.Err(), nil)
 	}
-	f.pace = c.Backoff(f.pace)
-	f.rejoinAt = time.Now().Add(f.pace)
+	f.throttle = c.Backoff(f.throttle)
+	f.nextWaitAt = time.Now().Add(f.throttle)
 	return nil
 }
 
-// Peek is PollOnce, unless the third party has asked not to be polled yet.
-func (c *Client) Peek(ctx context.Context, x *Exchange) error {
+// PollIfAllowed is PollOnce, unless the third party has asked not to be polled yet.
+func (c *Client) PollIfAllowed(ctx context.Context, x *Exchange) error {
 	if time.Now().Before(x.Flow.pollAfter) {
 		return nil
 	}
@@ -157,7 +157,7 @@ func (c *Client) Peek(ctx context.Context, x *Exchange) error {
 
 // poll makes one poll. A fault is a failure that may pass. After an error other
 // than the end of ctx, the flow is over.
-func (c *Client) poll(ctx context.Context, x *Exchange, hold, timeout time.Duration) (retryAfter time.Duration, fault, err error) {
+func (c *Client) poll(ctx context.Context, x *Exchange, hold, timeout time.Duration) (retryAfter time.Duration, transient, err error) {
 	f, started := x.Flow, time.Now()
 	r, err := c.send(ctx, x, request{method: http.MethodGet, url: f.PollURL, key: f.IdempotencyKey, hold: hold, timeout: timeout})
 	switch {
@@ -171,19 +171,19 @@ func (c *Client) poll(ctx context.Context, x *Exchange, hold, timeout time.Durat
 		return 0, nil, c.Redact(x, err)
 	case r.status == http.StatusRequestTimeout, r.status/100 == 5:
 		f.noteCut(hold, time.Since(started))
-		fault = c.refusal(x, r)
+		transient = c.refusal(x, r)
 	case r.status == http.StatusTooManyRequests:
-		fault = c.refusal(x, r)
+		transient = c.refusal(x, r)
 	case r.status != http.StatusAccepted:
-		return 0, nil, c.conclude(ctx, x, r)
+		return 0, nil, c.finishFlow(ctx, x, r)
 	}
 	retryAfter, _ = r.retryAfter()
 	f.pollAfter = time.Now().Add(min(retryAfter, maxRetryAfter))
-	return retryAfter, fault, nil
+	return retryAfter, transient, nil
 }
 
-// conclude takes in the answer that ends a flow.
-func (c *Client) conclude(ctx context.Context, x *Exchange, r *reply) (err error) {
+// finishFlow takes in the answer that ends a flow.
+func (c *Client) finishFlow(ctx context.Context, x *Exchange, r *reply) (err error) {
 	switch {
 	case !r.succeeded() || r.Error != "":
 		err = c.refusal(x, r)

@@ -24,11 +24,11 @@ const (
 // A reply is a third party's response, read and closed.
 type reply struct {
 	wire.Answer
-	status int
-	header http.Header
-	url    *url.URL // that answered, after redirects
-	body   []byte   // nil if it was over the limit
-	detour string   // names a redirect that dropped the request's body
+	status        int
+	header        http.Header
+	url           *url.URL // that answered, after redirects
+	body          []byte   // nil if it was over the limit
+	lossyRedirect string   // names a redirect that dropped the request's body
 }
 
 // parse takes in a body that was read up to one byte past the limit.
@@ -46,15 +46,15 @@ func (r *reply) parse(body []byte) error {
 	return nil
 }
 
-// explain puts a failure down to the redirect that dropped the ticket, if one did.
-func (r *reply) explain(err error) error {
+// withRedirectCause puts a failure down to the redirect that dropped the ticket, if one did.
+func (r *reply) withRedirectCause(err error) error {
 	switch {
-	case err == nil || r.detour == "":
+	case err == nil || r.lossyRedirect == "":
 		return err
 	case r.Error != "" && r.status != http.StatusMethodNotAllowed:
-		return fmt.Errorf("%s: %w", r.detour, err)
+		return fmt.Errorf("%s: %w", r.lossyRedirect, err)
 	}
-	return &rewordedError{r.detour, err} // the rest is noise, such as a login page
+	return &rewordedError{r.lossyRedirect, err} // the rest is noise, such as a login page
 }
 
 func (r *reply) succeeded() bool { return r.status >= 200 && r.status <= 299 }
@@ -101,7 +101,7 @@ func (r *reply) retryAfter() (time.Duration, bool) {
 
 // clockSkew returns how far the server's clock is ahead of ours, if it says. Date
 // counts whole seconds, so a small difference means nothing.
-func (r *reply) clockSkew() (skew time.Duration, dated bool) {
+func (r *reply) clockSkew() (skew time.Duration, skewKnown bool) {
 	date, err := http.ParseTime(r.header.Get("Date"))
 	if skew := time.Until(date); err == nil && skew.Abs() > 3*time.Second {
 		return skew, true

@@ -56,8 +56,8 @@ type Need struct {
 	Discharges []token.Token // those that the header has for it
 }
 
-// lapsed reports whether all the tokens that have the ticket are past any use.
-func (n *Need) lapsed(now time.Time) bool { return now.Add(-expiryGrace).After(n.Until) }
+// expired reports whether all the tokens that have the ticket are past any use.
+func (n *Need) expired(now time.Time) bool { return now.Add(-expiryGrace).After(n.Until) }
 
 // Needs returns each ticket of the header once, in order.
 func (c *Client) Needs(h token.Header) []*Need {
@@ -66,7 +66,7 @@ func (c *Client) Needs(h token.Header) []*Need {
 	byTicket := map[string]*Need{}
 	for _, permission := range permissions {
 		for _, caveat := range permission.ThirdParties {
-			if slices.Contains(c.Ignored, nameOf(caveat.Location)) {
+			if slices.Contains(c.Ignored, thirdPartyKey(caveat.Location)) {
 				continue
 			}
 			n := byTicket[string(caveat.Ticket)]
@@ -95,7 +95,7 @@ func (c *Client) missing(h token.Header) []*ticket {
 	var tickets []*ticket
 	now := time.Now()
 	for _, n := range c.Needs(h) {
-		if token.Longest(n.Discharges).Expired(now) && !n.lapsed(now) {
+		if token.Longest(n.Discharges).Expired(now) && !n.expired(now) {
 			tickets = append(tickets, &ticket{Exchange: exchange.Exchange{Location: n.Location, Ticket: n.Ticket}})
 		}
 	}

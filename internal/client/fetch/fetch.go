@@ -16,15 +16,15 @@ import (
 
 // Why a page was not shown.
 var (
-	ErrNoCallback     = errors.New("missing user-url callback")
-	ErrCallback       = errors.New("user-url callback")
-	ErrPromptWithheld = errors.New("it needs a person")
+	ErrNoCallback    = errors.New("missing user-url callback")
+	ErrCallback      = errors.New("user-url callback")
+	ErrPromptSkipped = errors.New("it needs a person")
 )
 
 const (
 	// A page that has waited this long for its turn may have expired, or been decided.
-	stalePage    = time.Minute
-	quickFailure = time.Second
+	stalePageAfter = time.Minute
+	quickFailure   = time.Second
 )
 
 // A Client is the settings behind a tp.Client.
@@ -44,7 +44,7 @@ func (c *Client) Fetch(ctx context.Context, tokenHeader string) (string, error) 
 	}
 	f := c.NewFetcher()
 	for _, t := range b.tickets {
-		t.turn = f.Join(t.Location)
+		t.turn = f.Enqueue(t.Location)
 	}
 	err = c.inParallel(b.tickets, func(t *ticket) error {
 		defer c.Abandon(ctx, &t.Exchange) // last, so that no other ticket waits for it
@@ -57,30 +57,30 @@ func (c *Client) Fetch(ctx context.Context, tokenHeader string) (string, error) 
 // A Fetcher runs exchanges side by side, within the limits that they share.
 type Fetcher struct {
 	*Client
-	// SeeThrough makes an init request that has been sent outlast its context.
-	SeeThrough bool
+	// FinishInits makes an init request that has been sent outlast its context.
+	FinishInits bool
 
-	inits  semaphore
-	person semaphore
-	lines  lines
+	inits   semaphore
+	prompts semaphore
+	queues  queues
 }
 
 // NewFetcher returns a fetcher with limits of its own.
 func (c *Client) NewFetcher() *Fetcher {
-	return &Fetcher{Client: c, inits: make(semaphore, exchange.MaxParallelInits), person: make(semaphore, 1)}
+	return &Fetcher{Client: c, inits: make(semaphore, exchange.MaxParallelInits), prompts: make(semaphore, 1)}
 }
 
 // start begins a new exchange when there is room for its init request. It reports
 // whether the answer settles how the tickets behind it go. After a quick failure the
 // next may yet need a flow, so it goes alone too; slow ones would add up.
-func (f *Fetcher) start(ctx context.Context, x *exchange.Exchange) (settles bool, err error) {
+func (f *Fetcher) start(ctx context.Context, x *exchange.Exchange) (conclusive bool, err error) {
 	if err := f.inits.acquire(ctx); err != nil {
 		return false, err
 	}
 	defer f.inits.release()
 	began := time.Now()
-	err = f.Redact(x, f.Begin(ctx, x, f.SeeThrough))
-	return x.TookFlow || x.Done() || time.Since(began) > quickFailure, err
+	err = f.Redact(x, f.Begin(ctx, x, f.FinishInits))
+	return x.StartedFlow || x.Done() || time.Since(began) > quickFailure, err
 }
 
 // Obtain takes an exchange, new or open, to its end, in its turn.
@@ -89,9 +89,9 @@ func (f *Fetcher) Obtain(ctx context.Context, x *exchange.Exchange, turn *Turn, 
 		if err := turn.wait(ctx); err != nil {
 			return err
 		}
-		if settles, err := f.start(ctx, x); !x.Open() {
-			if settles {
-				turn.answered(x.TookFlow)
+		if conclusive, err := f.start(ctx, x); !x.Open() {
+			if conclusive {
+				turn.answered(x.StartedFlow)
 			}
 			return err
 		}
@@ -111,22 +111,22 @@ func (f *Fetcher) visit(ctx context.Context, x *exchange.Exchange, turn *Turn, m
 	case ctx.Err() != nil:
 		return ctx.Err()
 	case x.Unshown() && !mayPrompt():
-		return ErrPromptWithheld
+		return ErrPromptSkipped
 	}
 	queued := time.Now()
-	if err := turn.takeAttention(ctx, f.person); err != nil {
+	if err := turn.acquirePrompt(ctx, f.prompts); err != nil {
 		return err
 	}
-	if time.Since(queued) >= stalePage {
-		if err := f.Peek(ctx, x); err != nil || x.Done() {
+	if time.Since(queued) >= stalePageAfter {
+		if err := f.PollIfAllowed(ctx, x); err != nil || x.Done() {
 			return err
 		}
 	}
 	if x.Unshown() {
 		if !mayPrompt() { // the page before it may have made it needless
-			return cmp.Or(ctx.Err(), ErrPromptWithheld)
+			return cmp.Or(ctx.Err(), ErrPromptSkipped)
 		}
-		err := f.Guard(x, func() error { return f.ShowUserURL(ctx, x.Flow.UserURL.String()) })
+		err := f.CatchPanic(x, func() error { return f.ShowUserURL(ctx, x.Flow.UserURL.String()) })
 		// A callback that was still waiting for the visit has shown the page.
 		x.Flow.Shown = err == nil || ctx.Err() != nil
 		if err != nil {
@@ -139,7 +139,7 @@ func (f *Fetcher) visit(ctx context.Context, x *exchange.Exchange, turn *Turn, m
 // inParallel runs step on each ticket, and joins the errors in their order.
 func (c *Client) inParallel(tickets []*ticket, step func(*ticket) error) error {
 	guarded := func(t *ticket) error {
-		return t.Blame(c.Guard(&t.Exchange, func() error { return step(t) }))
+		return t.WrapError(c.CatchPanic(&t.Exchange, func() error { return step(t) }))
 	}
 	if len(tickets) == 1 {
 		return guarded(tickets[0])
@@ -153,8 +153,8 @@ func (c *Client) inParallel(tickets []*ticket, step func(*ticket) error) error {
 	return errors.Join(errs...)
 }
 
-// Join is [errors.Join], except that an error with no company stays as it is.
-func Join(errs ...error) error {
+// JoinErrors is [errors.Join], except that an error with no company stays as it is.
+func JoinErrors(errs ...error) error {
 	if errs = slices.DeleteFunc(errs, func(err error) bool { return err == nil }); len(errs) == 1 {
 		return errs[0]
 	}

@@ -62,7 +62,7 @@ func encodeFlow(x *exchange.Exchange) pendingFlow {
 		if f.UserURL != nil {
 			stored.UserURL = f.UserURL.String()
 		}
-		if f.Cut {
+		if f.HoldWasCut {
 			stored.MaxHold = new(uint8(f.MaxHold / time.Second))
 		}
 	}
@@ -113,7 +113,7 @@ func (f pendingFlow) exchange(firstParty string) (x exchange.Exchange, err error
 	}
 	x.Flow = &exchange.Flow{IdempotencyKey: f.IdempotencyKey, Withdrawable: f.Withdrawable}
 	if f.MaxHold != nil {
-		x.Flow.Cut, x.Flow.MaxHold = true, time.Duration(*f.MaxHold)*time.Second
+		x.Flow.HoldWasCut, x.Flow.MaxHold = true, time.Duration(*f.MaxHold)*time.Second
 	}
 	if x.Flow.PollURL, err = exchange.Resolve(home, "poll_url", f.PollURL); err == nil && f.UserURL != "" {
 		x.Flow.UserURL, err = exchange.Resolve(home, "user_url", f.UserURL)

@@ -111,7 +111,7 @@ func TestQueuedTicketOutlastsAnOutageButNotARefusal(t *testing.T) {
 	})
 }
 
-func TestPageThatExpiredInLineIsNotShown(t *testing.T) {
+func TestPageThatExpiredInTheQueueIsNotShown(t *testing.T) {
 	Bubble(t, func(t *testing.T, n *Network) {
 		third := ServeTP(n, Location, AskForVisit)
 		callback, prompts := Approver(third, time.Hour)

@@ -11,8 +11,8 @@ import (
 // on goroutines of ours, where a panic would end the process.
 var ErrPanic = errors.New("panic")
 
-// Guard returns f's error, or its panic without the secrets of x.
-func (c *Client) Guard(x *exchange.Exchange, f func() error) (err error) {
+// CatchPanic returns f's error, or its panic without the secrets of x.
+func (c *Client) CatchPanic(x *exchange.Exchange, f func() error) (err error) {
 	defer func() {
 		switch value := recover().(type) {
 		case nil:

@@ -24,9 +24,9 @@ func (c *Client) Start(ctx context.Context, tokenHeader string) (*Batch, error) 
 	var settled sync.Map // the names of the third parties whose tickets need not go alone
 	start := func(t *ticket) error {
 		t.queued = false
-		settles, err := f.start(ctx, &t.Exchange)
-		if settles {
-			settled.Store(nameOf(t.Location), true)
+		conclusive, err := f.start(ctx, &t.Exchange)
+		if conclusive {
+			settled.Store(thirdPartyKey(t.Location), true)
 		}
 		return err
 	}
@@ -37,20 +37,20 @@ func (c *Client) Start(ctx context.Context, tokenHeader string) (*Batch, error) 
 		t.queued = true
 	}
 	for alone := firsts(b.tickets); len(alone) > 0; {
-		err = Join(err, c.inParallel(alone, start))
+		err = JoinErrors(err, c.inParallel(alone, start))
 		alone = firsts(b.where(func(t *ticket) bool {
-			_, known := settled.Load(nameOf(t.Location))
+			_, known := settled.Load(thirdPartyKey(t.Location))
 			return t.queued && !known
 		}))
 	}
-	return b, Join(err, c.inParallel(b.unblocked(), start))
+	return b, JoinErrors(err, c.inParallel(b.unblocked(), start))
 }
 
 // Advance polls b's flows, once or until the person is needed again, and starts
 // the queued tickets whose turn has come.
 func (c *Client) Advance(ctx context.Context, b *Batch, wait bool) error {
 	for {
-		c.dropLapsed(ctx, b)
+		c.dropExpired(ctx, b)
 		awaited := b.awaited()
 		err := c.inParallel(b.where((*ticket).Open), func(t *ticket) error {
 			if wait && slices.Contains(awaited, t) {
@@ -58,7 +58,7 @@ func (c *Client) Advance(ctx context.Context, b *Batch, wait bool) error {
 			}
 			return c.PollOnce(ctx, &t.Exchange)
 		})
-		err = Join(err, c.startQueued(ctx, b, wait))
+		err = JoinErrors(err, c.startQueued(ctx, b, wait))
 		if _, visit := b.UserURL(""); !wait || err != nil || visit || b.Done() {
 			return err
 		}
@@ -78,7 +78,7 @@ func (b *Batch) awaited() []*ticket {
 		return nil
 	}
 	followed := namesOf(queued)
-	return slices.DeleteFunc(open, func(t *ticket) bool { return !followed[nameOf(t.Location)] })
+	return slices.DeleteFunc(open, func(t *ticket) bool { return !followed[thirdPartyKey(t.Location)] })
 }
 
 // startQueued starts each third party's queued tickets one by one, until one needs
@@ -88,7 +88,7 @@ func (c *Client) startQueued(ctx context.Context, b *Batch, wait bool) (err erro
 	f := c.NewFetcher()
 	for {
 		next := firsts(b.unblocked())
-		err = Join(err, c.inParallel(next, func(t *ticket) error {
+		err = JoinErrors(err, c.inParallel(next, func(t *ticket) error {
 			t.queued = false
 			_, err := f.start(ctx, &t.Exchange)
 			t.queued = exchange.Unreachable(err) || ctx.Err() != nil && errors.Is(err, ctx.Err())
@@ -103,13 +103,13 @@ func (c *Client) startQueued(ctx context.Context, b *Batch, wait bool) (err erro
 	}
 }
 
-// dropLapsed gives up the tickets whose tokens have expired since Start.
-func (c *Client) dropLapsed(ctx context.Context, b *Batch) {
-	lapsed, now := map[string]bool{}, time.Now()
+// dropExpired gives up the tickets whose tokens have expired since Start.
+func (c *Client) dropExpired(ctx context.Context, b *Batch) {
+	expired, now := map[string]bool{}, time.Now()
 	for _, n := range c.Needs(b.header) {
-		lapsed[string(n.Ticket)] = n.lapsed(now)
+		expired[string(n.Ticket)] = n.expired(now)
 	}
-	_ = c.inParallel(b.where(func(t *ticket) bool { return lapsed[string(t.Ticket)] }), func(t *ticket) error {
+	_ = c.inParallel(b.where(func(t *ticket) bool { return expired[string(t.Ticket)] }), func(t *ticket) error {
 		t.queued = false
 		c.Abandon(ctx, &t.Exchange)
 		return nil
@@ -134,13 +134,13 @@ func (b *Batch) where(keep func(*ticket) bool) []*ticket {
 // unblocked returns the queued tickets whose third party has no flow open.
 func (b *Batch) unblocked() []*ticket {
 	busy := namesOf(b.where((*ticket).Open))
-	return b.where(func(t *ticket) bool { return t.queued && !busy[nameOf(t.Location)] })
+	return b.where(func(t *ticket) bool { return t.queued && !busy[thirdPartyKey(t.Location)] })
 }
 
 func namesOf(tickets []*ticket) map[string]bool {
 	names := map[string]bool{}
 	for _, t := range tickets {
-		names[nameOf(t.Location)] = true
+		names[thirdPartyKey(t.Location)] = true
 	}
 	return names
 }
@@ -149,7 +149,7 @@ func namesOf(tickets []*ticket) map[string]bool {
 func firsts(tickets []*ticket) (first []*ticket) {
 	seen := map[string]bool{}
 	for _, t := range tickets {
-		if name := nameOf(t.Location); !seen[name] {
+		if name := thirdPartyKey(t.Location); !seen[name] {
 			seen[name], first = true, append(first, t)
 		}
 	}

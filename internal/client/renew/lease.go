@@ -24,16 +24,16 @@ type Lease struct {
 
 // lease plans to renew a life that ends at until: in its last third, at a random
 // point of the first half of that, so that sources made together drift apart.
-func lease(until time.Time, life time.Duration, chance float64) Lease {
+func lease(until time.Time, life time.Duration, jitter float64) Lease {
 	margin := min(life/3, maxMargin)
-	return Lease{Renew: until.Add(scale(margin/2, chance) - margin), Until: until}
+	return Lease{Renew: until.Add(scale(margin/2, jitter) - margin), Until: until}
 }
 
 // A Window is when a discharge is valid, by its third party's clock.
 type Window struct {
 	NotBefore, NotAfter time.Time
 	Skew                time.Duration // how far that clock is ahead of ours
-	Dated               bool          // whether Skew is known
+	SkewKnown           bool          // whether Skew is known
 }
 
 func (w Window) length() time.Duration            { return w.NotAfter.Sub(w.NotBefore) }
@@ -45,10 +45,10 @@ func (w Window) live(now time.Time) bool {
 	return w.length() > 0 && w.left(now) > 0 && w.lead(now) <= maxLead
 }
 
-// credible judges a discharge that has just arrived. Where the third party's clock
+// plausible judges a discharge that has just arrived. Where the third party's clock
 // is unknown, a window that is far off more likely shows that ours is wrong.
-func (w Window) credible(now time.Time) bool {
-	return w.length() > 0 && (!w.Dated || w.lead(now) <= maxLead && w.left(now) > -clockError)
+func (w Window) plausible(now time.Time) bool {
+	return w.length() > 0 && (!w.SkewKnown || w.lead(now) <= maxLead && w.left(now) > -clockError)
 }
 
 func (w Window) endedBetween(from, to time.Time) bool {
@@ -57,16 +57,16 @@ func (w Window) endedBetween(from, to time.Time) bool {
 
 // lease plans for a discharge that has just arrived. Whatever the clocks say, the
 // next renewal is some way off.
-func (w Window) lease(now time.Time, chance float64) Lease {
+func (w Window) lease(now time.Time, jitter float64) Lease {
 	lead, left := max(w.lead(now), 0), w.left(now)
-	if !w.Dated || lead <= clockError { // it may well have started, and so end sooner
+	if !w.SkewKnown || lead <= clockError { // it may well have started, and so end sooner
 		left = min(left, w.length())
 	}
 	if left <= 0 {
 		left = min(w.length(), maxGuessedUse)
 	}
 	left = max(left, minUse)
-	l := lease(now.Add(left), max(min(left, w.length()), minUse), chance)
+	l := lease(now.Add(left), max(min(left, w.length()), minUse), jitter)
 	l.From = now.Add(lead)
 	return l
 }

@@ -9,23 +9,23 @@ import "time"
 
 // A backoff is a wait that grows each time that it is needed in a row.
 type backoff struct {
-	first, most time.Duration
-	factor      time.Duration
+	first, limit time.Duration
+	factor       time.Duration
 }
 
 // after returns the wait for the nth time in a row, counting from 0.
 func (b backoff) after(n int) time.Duration {
 	wait := b.first
-	for ; n > 0 && wait < b.most; n-- {
+	for ; n > 0 && wait < b.limit; n-- {
 		wait *= b.factor
 	}
-	return min(wait, b.most)
+	return min(wait, b.limit)
 }
 
 var (
-	rest       = backoff{5 * time.Minute, 8 * time.Hour, 4}     // after a flow with no discharge
-	pause      = backoff{time.Second, time.Minute, 2}           // after a failure, from the second on
-	doubtPause = backoff{30 * time.Second, 15 * time.Minute, 2} // between a first party's wishes
+	cooldown         = backoff{5 * time.Minute, 8 * time.Hour, 4}     // after a flow with no discharge
+	failureBackoff   = backoff{time.Second, time.Minute, 2}           // after a failure, from the second on
+	rejectionBackoff = backoff{30 * time.Second, 15 * time.Minute, 2} // between a first party's wishes
 )
 
 const (
@@ -38,21 +38,21 @@ const (
 
 // A State is all that is remembered of one ticket. Times are by our clock.
 type State struct {
-	Needed time.Time // until the last token with this ticket expires
-	Live   Lease     // the discharge in the header
-	Next   Lease     // one that has arrived and is not valid yet
+	NeededUntil time.Time // until the last token with this ticket expires
+	Live        Lease     // the discharge in the header
+	Next        Lease     // one that has arrived and is not valid yet
 
 	Running bool      // a request is under way
-	Wanted  bool      // and a caller has waited for it
+	Awaited bool      // and a caller has waited for it
 	LeftAt  time.Time // when a flow was left open, if one is
 
-	// Quiet is the one gate: no request starts before it, whoever asks.
-	Quiet           time.Time
-	Rests, Failures int // since the last discharge
+	// NextRequestAt is the one gate: no request starts before it, whoever asks.
+	NextRequestAt       time.Time
+	Cooldowns, Failures int // since the last discharge
 
-	TookFlow bool // the last discharge did
-	Doubts   int  // since the last cure
-	DoubtAt  time.Time
+	StartedFlow           bool // the last discharge did
+	Rejections            int  // since the last cure
+	IgnoreRejectionsUntil time.Time
 }
 
 // A Kind is something that a caller wants, or the way that a request ended.
@@ -60,31 +60,31 @@ type Kind int
 
 // What callers want.
 const (
-	Call   Kind = iota // a header
-	Doubt              // the first party asks for a new discharge, perhaps this one
-	Spared             // it asks, and another ticket is the likely cause
-	Cured              // a new discharge satisfied it
+	Call          Kind = iota // a header
+	Rejected                  // the first party asks for a new discharge, perhaps this one
+	OtherRejected             // it asks, and another ticket is the likely cause
+	Accepted                  // a new discharge satisfied it
 )
 
 // How a request ends. Each follows an Action with Ask.
 const (
-	Discharged Kind = iota + Cured + 1
-	Failed          // init was refused or failed, or polls did for too long
-	Ended           // the flow was denied, expired or withdrawn
-	Left            // every caller left
-	Unshown         // the page could not be shown
-	Withheld        // the page was not shown, as nobody was waiting
+	Discharged    Kind = iota + Accepted + 1
+	Failed             // init was refused or failed, or polls did for too long
+	FlowEnded          // the flow was denied, expired or withdrawn
+	CallersLeft        // every caller left
+	PromptFailed       // the page could not be shown
+	PromptSkipped      // the page was not shown, as nobody was waiting
 )
 
 // An Event is what happened.
 type Event struct {
-	Kind       Kind
-	Flow       bool          // the request took a flow; after Failed or Left, it is still open
-	Unread     bool          // the result was lying there when the flow was taken up again
-	Unlikely   bool          // the Doubt has a likelier cause in another token
-	Window     Window        // of the discharge
-	RetryAfter time.Duration // as the third party asked
-	Chance     float64       // drawn evenly from [0, 1)
+	Kind             Kind
+	Flow             bool          // the request took a flow; after Failed or Left, it is still open
+	DecidedEarlier   bool          // the result was lying there when the flow was taken up again
+	OtherCauseLikely bool          // the Doubt has a likelier cause in another token
+	Window           Window        // of the discharge
+	RetryAfter       time.Duration // as the third party asked
+	Jitter           float64       // drawn evenly from [0, 1)
 }
 
 // An Action is what to do. The zero Action is to carry on with the header as it is.
@@ -93,17 +93,17 @@ type Action struct {
 	Ask      bool // start a request: take up the open flow, or else send init
 	Wait     bool // the caller waits for the request
 	Fail     bool // callers get the error of the last request
-	Rest     bool // a rest has begun
+	Cooldown bool // a rest has begun
 	Withdraw bool // give up the open flow
 }
 
 // New returns the state of a ticket, given the windows of its discharges in the
 // header.
-func New(needed, now time.Time, saved []Window, chance float64) State {
-	s := State{Needed: needed}
+func New(needed, now time.Time, saved []Window, jitter float64) State {
+	s := State{NeededUntil: needed}
 	for _, w := range saved {
 		if w.live(now) && w.NotAfter.After(s.Live.Until) {
-			s.Live = lease(w.NotAfter, w.length(), chance)
+			s.Live = lease(w.NotAfter, w.length(), jitter)
 		}
 	}
 	return s
@@ -115,18 +115,18 @@ func Step(s State, now time.Time, e Event) (State, Action) {
 	switch e.Kind {
 	case Call:
 		a = s.call(now)
-	case Doubt:
-		a = s.doubt(now, e)
-	case Spared:
-		if !now.Before(s.DoubtAt) {
-			s.DoubtAt = now.Add(doubtPause.first)
+	case Rejected:
+		a = s.rejected(now, e)
+	case OtherRejected:
+		if !now.Before(s.IgnoreRejectionsUntil) {
+			s.IgnoreRejectionsUntil = now.Add(rejectionBackoff.first)
 		}
-	case Cured:
-		if !s.TookFlow { // or one replica's whim would prompt on every request
-			s.Doubts, s.DoubtAt = 0, time.Time{}
+	case Accepted:
+		if !s.StartedFlow { // or one replica's whim would prompt on every request
+			s.Rejections, s.IgnoreRejectionsUntil = 0, time.Time{}
 		}
 	default:
-		a = s.settle(now, e)
+		a = s.finishRequest(now, e)
 	}
 	return s, a
 }
@@ -140,34 +140,34 @@ func (s State) Blocked(now time.Time) bool {
 }
 
 // Failing reports whether there is no live discharge, and the last request failed.
-func (s State) Failing(now time.Time) bool { return !s.Usable(now) && s.Failures+s.Rests > 0 }
+func (s State) Failing(now time.Time) bool { return !s.Usable(now) && s.Failures+s.Cooldowns > 0 }
 
 // Due reports whether the discharge is near or past its end, and can be renewed.
 func (s State) Due(now time.Time) bool { return !now.Before(s.Live.Renew) && s.mayAsk(now) }
 
-// Calm returns the time before which a Call needs no action.
-func (s State) Calm() time.Time {
+// IdleUntil returns the time before which a Call needs no action.
+func (s State) IdleUntil() time.Time {
 	switch {
 	case s.hasNext():
 		return s.Next.From
-	case s.Running || !s.Live.Until.Before(s.Needed):
+	case s.Running || !s.Live.Until.Before(s.NeededUntil):
 		return s.Live.Until
 	}
-	return earlier(later(s.Live.Renew, s.Quiet), s.Live.Until)
+	return earlier(later(s.Live.Renew, s.NextRequestAt), s.Live.Until)
 }
 
-func (s State) mayAsk(now time.Time) bool { return s.Running || !now.Before(s.Quiet) }
+func (s State) mayAsk(now time.Time) bool { return s.Running || !now.Before(s.NextRequestAt) }
 func (s State) hasNext() bool             { return !s.Next.Until.IsZero() }
 
 func (s *State) call(now time.Time) (a Action) {
-	if now.After(s.Needed) {
+	if now.After(s.NeededUntil) {
 		return a
 	}
 	if s.hasNext() && !now.Before(s.Next.From) {
 		s.Live, s.Next, a.Install = s.Next, Lease{}, true
 	}
 	switch {
-	case now.Before(s.Calm()):
+	case now.Before(s.IdleUntil()):
 	case s.Usable(now):
 		s.Running, a.Ask = true, true
 	case s.mayAsk(now):
@@ -178,22 +178,22 @@ func (s *State) call(now time.Time) (a Action) {
 	return a
 }
 
-func (s *State) doubt(now time.Time, e Event) Action {
+func (s *State) rejected(now time.Time, e Event) Action {
 	switch {
-	case now.After(s.Needed) || !s.Usable(now) || !s.mayAsk(now):
+	case now.After(s.NeededUntil) || !s.Usable(now) || !s.mayAsk(now):
 		return Action{}
 	case s.hasNext():
 		s.Live, s.Next = s.Next, Lease{}
 		return Action{Install: true}
-	case s.Wanted || !s.LeftAt.IsZero(): // joining in asks nobody anew
-	case now.Before(s.DoubtAt):
+	case s.Awaited || !s.LeftAt.IsZero(): // joining in asks nobody anew
+	case now.Before(s.IgnoreRejectionsUntil):
 		return Action{}
-	case e.Unlikely && s.TookFlow:
-		s.DoubtAt = now.Add(rest.after(s.Doubts))
-		s.Doubts++
+	case e.OtherCauseLikely && s.StartedFlow:
+		s.IgnoreRejectionsUntil = now.Add(cooldown.after(s.Rejections))
+		s.Rejections++
 	default:
-		s.DoubtAt = now.Add(doubtPause.after(s.Doubts))
-		s.Doubts++
+		s.IgnoreRejectionsUntil = now.Add(rejectionBackoff.after(s.Rejections))
+		s.Rejections++
 	}
 	return Action{Ask: s.join(), Wait: true}
 }
@@ -201,52 +201,52 @@ func (s *State) doubt(now time.Time, e Event) Action {
 // join notes that a caller waits, and reports whether a request must start.
 func (s *State) join() (start bool) {
 	start = !s.Running
-	s.Running, s.Wanted = true, true
+	s.Running, s.Awaited = true, true
 	return start
 }
 
-// settle takes in the end of a request.
-func (s *State) settle(now time.Time, e Event) (a Action) {
-	wanted, leftAt := s.Wanted, s.LeftAt
-	s.Running, s.Wanted, s.LeftAt = false, false, time.Time{}
+// finishRequest takes in the end of a request.
+func (s *State) finishRequest(now time.Time, e Event) (a Action) {
+	awaited, leftAt := s.Awaited, s.LeftAt
+	s.Running, s.Awaited, s.LeftAt = false, false, time.Time{}
 	endedAt := now
-	if e.Unread {
+	if e.DecidedEarlier {
 		endedAt = earlier(now, leftAt.Add(longestFlow))
 	}
 	switch w := e.Window; {
-	case e.Kind == Discharged && e.Unread && w.endedBetween(leftAt, now):
-		s.noMoreEarly(now) // it was approved, but too long ago: the next caller asks again
-	case e.Kind == Discharged && w.credible(now):
-		return s.discharged(now, e, wanted)
-	case e.Kind == Withheld:
-		s.noMoreEarly(now)
+	case e.Kind == Discharged && e.DecidedEarlier && w.endedBetween(leftAt, now):
+		s.stopEarlyRenewal(now) // it was approved, but too long ago: the next caller asks again
+	case e.Kind == Discharged && w.plausible(now):
+		return s.discharged(now, e, awaited)
+	case e.Kind == PromptSkipped:
+		s.stopEarlyRenewal(now)
 		a.Withdraw = true
-	case e.Kind == Left:
+	case e.Kind == CallersLeft:
 		s.leaveOpen(now, e)
-	case e.Kind == Failed, e.Kind == Discharged && !e.Flow, e.Kind == Unshown && s.Failures+s.Rests == 0:
+	case e.Kind == Failed, e.Kind == Discharged && !e.Flow, e.Kind == PromptFailed && s.Failures+s.Cooldowns == 0:
 		s.leaveOpen(now, e)
 		s.failed(now, e)
 		a.Fail = true
 	default: // a flow came to nothing
-		s.noMoreEarly(now)
-		s.Quiet = endedAt.Add(rest.after(s.Rests))
-		s.Rests++
-		a.Rest = now.Before(s.Quiet)
-		a.Fail, a.Withdraw = a.Rest, e.Kind == Unshown
+		s.stopEarlyRenewal(now)
+		s.NextRequestAt = endedAt.Add(cooldown.after(s.Cooldowns))
+		s.Cooldowns++
+		a.Cooldown = now.Before(s.NextRequestAt)
+		a.Fail, a.Withdraw = a.Cooldown, e.Kind == PromptFailed
 	}
 	if e.RetryAfter > 0 {
-		s.Quiet = later(s.Quiet, now.Add(min(e.RetryAfter, maxRetryAfter)))
+		s.NextRequestAt = later(s.NextRequestAt, now.Add(min(e.RetryAfter, maxRetryAfter)))
 	}
 	return a
 }
 
-func (s *State) discharged(now time.Time, e Event, wanted bool) Action {
-	l := e.Window.lease(now, e.Chance)
-	if e.Flow && !wanted && !l.Until.After(s.Live.Until) {
+func (s *State) discharged(now time.Time, e Event, awaited bool) Action {
+	l := e.Window.lease(now, e.Jitter)
+	if e.Flow && !awaited && !l.Until.After(s.Live.Until) {
 		l.Renew = l.Until // asking gained nothing, and would not the next time
 	}
-	s.Rests, s.Failures, s.TookFlow = 0, 0, e.Flow
-	if !wanted && s.Usable(now) && now.Before(l.From) { // it must not displace one that is valid
+	s.Cooldowns, s.Failures, s.StartedFlow = 0, 0, e.Flow
+	if !awaited && s.Usable(now) && now.Before(l.From) { // it must not displace one that is valid
 		l.From = earlier(l.From, s.Live.Until)
 		s.Next = l
 		return Action{}
@@ -256,15 +256,15 @@ func (s *State) discharged(now time.Time, e Event, wanted bool) Action {
 }
 
 func (s *State) failed(now time.Time, e Event) {
-	jittered := func(d time.Duration) time.Duration { return d - scale(d/6, e.Chance) }
-	if s.Usable(now) && e.Kind != Unshown {
+	jittered := func(d time.Duration) time.Duration { return d - scale(d/6, e.Jitter) }
+	if s.Usable(now) && e.Kind != PromptFailed {
 		if !now.Before(s.Live.Renew) {
 			s.Live.Renew = now.Add(max(jittered(s.Live.Until.Sub(now)/2), minEarlyPause))
 		}
 		return
 	}
 	if s.Failures > 0 {
-		s.Quiet = now.Add(jittered(pause.after(s.Failures - 1)))
+		s.NextRequestAt = now.Add(jittered(failureBackoff.after(s.Failures - 1)))
 	}
 	s.Failures++
 }
@@ -275,8 +275,8 @@ func (s *State) leaveOpen(now time.Time, e Event) {
 	}
 }
 
-// noMoreEarly keeps a refresh that nobody waits for to the one flow that it has had.
-func (s *State) noMoreEarly(now time.Time) {
+// stopEarlyRenewal keeps a refresh that nobody waits for to the one flow that it has had.
+func (s *State) stopEarlyRenewal(now time.Time) {
 	if !now.Before(s.Live.Renew) {
 		s.Live.Renew = s.Live.Until
 	}

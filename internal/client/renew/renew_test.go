@@ -16,7 +16,7 @@ const (
 var epoch = time.Date(2030, 1, 1, 0, 0, 0, 0, time.UTC)
 
 func window(from, to time.Duration) renew.Window {
-	return renew.Window{NotBefore: epoch.Add(from), NotAfter: epoch.Add(to), Dated: true}
+	return renew.Window{NotBefore: epoch.Add(from), NotAfter: epoch.Add(to), SkewKnown: true}
 }
 
 // A step is an event at a time, and the action that must follow.
@@ -27,22 +27,22 @@ type step struct {
 }
 
 var (
-	serve   = renew.Action{}
-	refresh = renew.Action{Ask: true}
-	ask     = renew.Action{Ask: true, Wait: true}
-	join    = renew.Action{Wait: true}
-	fail    = renew.Action{Fail: true}
-	rest    = renew.Action{Fail: true, Rest: true}
-	install = renew.Action{Install: true}
+	serve    = renew.Action{}
+	refresh  = renew.Action{Ask: true}
+	ask      = renew.Action{Ask: true, Wait: true}
+	join     = renew.Action{Wait: true}
+	fail     = renew.Action{Fail: true}
+	cooldown = renew.Action{Fail: true, Cooldown: true}
+	install  = renew.Action{Install: true}
 
-	call      = renew.Event{Kind: renew.Call}
-	doubt     = renew.Event{Kind: renew.Doubt}
-	cured     = renew.Event{Kind: renew.Cured}
-	failed    = renew.Event{Kind: renew.Failed}
-	ended     = renew.Event{Kind: renew.Ended, Flow: true}
-	endedIdle = renew.Event{Kind: renew.Ended, Flow: true, Unread: true}
-	left      = renew.Event{Kind: renew.Left, Flow: true}
-	unshown   = renew.Event{Kind: renew.Unshown, Flow: true}
+	call         = renew.Event{Kind: renew.Call}
+	rejected     = renew.Event{Kind: renew.Rejected}
+	accepted     = renew.Event{Kind: renew.Accepted}
+	failed       = renew.Event{Kind: renew.Failed}
+	ended        = renew.Event{Kind: renew.FlowEnded, Flow: true}
+	endedIdle    = renew.Event{Kind: renew.FlowEnded, Flow: true, DecidedEarlier: true}
+	left         = renew.Event{Kind: renew.CallersLeft, Flow: true}
+	promptFailed = renew.Event{Kind: renew.PromptFailed, Flow: true}
 )
 
 func got(from, to time.Duration) renew.Event {
@@ -82,48 +82,48 @@ func TestStep(t *testing.T) {
 		"callers share a request": {nil, []step{{0, call, ask}, {1, call, join}, {sec, got(0, hour), install}, {sec, call, serve}}},
 		"the last third":          {nil, []step{{0, call, ask}, {0, got(0, 9*minute), install}, {6*minute - 1, call, serve}, {6 * minute, call, refresh}, {7 * minute, call, serve}, {9 * minute, call, join}}},
 		"15 minutes at most":      {anHour, []step{{45*minute - 1, call, serve}, {45 * minute, call, refresh}}},
-		"chance":                  {nil, []step{{0, call, ask}, {0, with(got(0, hour), func(e *renew.Event) { e.Chance = 0.5 }), install}, {48 * minute, call, serve}, {49 * minute, call, refresh}}},
+		"chance":                  {nil, []step{{0, call, ask}, {0, with(got(0, hour), func(e *renew.Event) { e.Jitter = 0.5 }), install}, {48 * minute, call, serve}, {49 * minute, call, refresh}}},
 		"saved, near its end":     {[]renew.Window{window(-55*minute, 5*minute)}, []step{{0, call, refresh}}},
 		"saved, starts soon":      {[]renew.Window{window(5*minute, hour)}, []step{{0, call, serve}}},
 		"saved, starts later":     {[]renew.Window{window(5*minute+sec, hour)}, []step{{0, call, ask}}},
 		"saved, never valid":      {[]renew.Window{window(2*minute, minute)}, []step{{0, call, ask}}},
 		"saved, several":          {[]renew.Window{window(0, hour), window(24*hour, 25*hour), window(0, minute)}, []step{{44 * minute, call, serve}, {hour, call, ask}}},
-		"it outlives the token":   {[]renew.Window{window(0, 100*hour)}, []step{{100*hour - 1, call, serve}, {101 * hour, call, serve}, {101 * hour, doubt, serve}}},
+		"it outlives the token":   {[]renew.Window{window(0, 100*hour)}, []step{{100*hour - 1, call, serve}, {101 * hour, call, serve}, {101 * hour, rejected, serve}}},
 
-		"rests":                 {nil, series(ended, rest, 5*minute, 20*minute, 80*minute, 320*minute, 8*hour, 8*hour)},
+		"rests":                 {nil, series(ended, cooldown, 5*minute, 20*minute, 80*minute, 320*minute, 8*hour, 8*hour)},
 		"pauses":                {nil, series(failed, fail, 0, sec, 2*sec, 4*sec, 8*sec, 16*sec, 32*sec, minute, minute)},
-		"pauses have jitter":    {nil, series(with(failed, func(e *renew.Event) { e.Chance = 0.6 }), fail, 0, sec-99999999)},
+		"pauses have jitter":    {nil, series(with(failed, func(e *renew.Event) { e.Jitter = 0.6 }), fail, 0, sec-99999999)},
 		"Retry-After":           {nil, series(busy(10*minute), fail, 10*minute, 10*minute)},
 		"an hour at most":       {nil, series(busy(48*hour), fail, hour)},
 		"never valid":           {nil, series(got(hour, 0), fail, 0, sec, 2*sec)},
 		"starts tomorrow":       {nil, series(got(24*hour, 25*hour), fail, 0, sec, 2*sec)},
-		"approved, never valid": {nil, series(approved(hour, 0), rest, 5*minute, 20*minute)},
-		"a discharge ends the series": {nil, []step{{0, call, ask}, {0, ended, rest}, {5 * minute, call, ask}, {5 * minute, approved(0, 6*minute), install},
-			{6 * minute, call, ask}, {6 * minute, ended, rest}, {11 * minute, call, ask}}},
-		"a failure does not": {nil, []step{{0, call, ask}, {0, ended, rest}, {5 * minute, call, ask}, {5 * minute, failed, fail},
-			{5 * minute, call, ask}, {5 * minute, ended, rest}, {24 * minute, call, fail}}},
+		"approved, never valid": {nil, series(approved(hour, 0), cooldown, 5*minute, 20*minute)},
+		"a discharge ends the series": {nil, []step{{0, call, ask}, {0, ended, cooldown}, {5 * minute, call, ask}, {5 * minute, approved(0, 6*minute), install},
+			{6 * minute, call, ask}, {6 * minute, ended, cooldown}, {11 * minute, call, ask}}},
+		"a failure does not": {nil, []step{{0, call, ask}, {0, ended, cooldown}, {5 * minute, call, ask}, {5 * minute, failed, fail},
+			{5 * minute, call, ask}, {5 * minute, ended, cooldown}, {24 * minute, call, fail}}},
 
-		"denied after callers left": {nil, []step{{0, call, ask}, {sec, left, serve}, {30 * minute, call, ask}, {30 * minute, endedIdle, rest}, {34 * minute, call, fail}}},
-		"ended long ago":            {nil, []step{{0, call, ask}, {sec, left, serve}, {9 * hour, call, ask}, {9 * hour, endedIdle, serve}, {9 * hour, call, ask}, {9 * hour, ended, rest}, {9*hour + 19*minute, call, fail}}},
+		"denied after callers left": {nil, []step{{0, call, ask}, {sec, left, serve}, {30 * minute, call, ask}, {30 * minute, endedIdle, cooldown}, {34 * minute, call, fail}}},
+		"ended long ago":            {nil, []step{{0, call, ask}, {sec, left, serve}, {9 * hour, call, ask}, {9 * hour, endedIdle, serve}, {9 * hour, call, ask}, {9 * hour, ended, cooldown}, {9*hour + 19*minute, call, fail}}},
 		"approved, and expired unread": {nil, []step{{0, call, ask}, {sec, left, serve}, {9 * minute, call, ask},
-			{9 * minute, with(approved(minute, 2*minute), func(e *renew.Event) { e.Unread = true }), serve}, {9 * minute, call, ask}}},
-		"a page that cannot be shown": {nil, []step{{0, call, ask}, {0, unshown, fail}, {0, call, ask}, {0, unshown, renew.Action{Fail: true, Rest: true, Withdraw: true}}, {4 * minute, call, fail}}},
+			{9 * minute, with(approved(minute, 2*minute), func(e *renew.Event) { e.DecidedEarlier = true }), serve}, {9 * minute, call, ask}}},
+		"a page that cannot be shown": {nil, []step{{0, call, ask}, {0, promptFailed, fail}, {0, call, ask}, {0, promptFailed, renew.Action{Fail: true, Cooldown: true, Withdraw: true}}, {4 * minute, call, fail}}},
 
 		"an early failure":   {anHour, []step{{50 * minute, call, refresh}, {50 * minute, failed, fail}, {55*minute - 1, call, serve}, {55 * minute, call, refresh}}},
-		"an early 429":       {anHour, []step{{50 * minute, call, refresh}, {50 * minute, busy(hour), fail}, {59 * minute, call, serve}, {59 * minute, doubt, serve}, {hour, call, fail}}},
-		"one early flow":     {anHour, []step{{45 * minute, call, refresh}, {46 * minute, ended, rest}, {hour - 1, call, serve}, {hour, call, ask}}},
-		"no early page":      {anHour, []step{{45 * minute, call, refresh}, {45 * minute, renew.Event{Kind: renew.Withheld, Flow: true}, renew.Action{Withdraw: true}}, {hour - 1, call, serve}, {hour, call, ask}}},
+		"an early 429":       {anHour, []step{{50 * minute, call, refresh}, {50 * minute, busy(hour), fail}, {59 * minute, call, serve}, {59 * minute, rejected, serve}, {hour, call, fail}}},
+		"one early flow":     {anHour, []step{{45 * minute, call, refresh}, {46 * minute, ended, cooldown}, {hour - 1, call, serve}, {hour, call, ask}}},
+		"no early page":      {anHour, []step{{45 * minute, call, refresh}, {45 * minute, renew.Event{Kind: renew.PromptSkipped, Flow: true}, renew.Action{Withdraw: true}}, {hour - 1, call, serve}, {hour, call, ask}}},
 		"no gain from early": {anHour, []step{{45 * minute, call, refresh}, {46 * minute, approved(0, hour), install}, {hour - 1, call, serve}}},
 		"not valid yet":      {anHour, []step{{45 * minute, call, refresh}, {45 * minute, got(47*minute, 2*hour), serve}, {47*minute - 1, call, serve}, {47 * minute, call, install}}},
-		"doubt of the old":   {anHour, []step{{45 * minute, call, refresh}, {45 * minute, got(47*minute, 2*hour), serve}, {46 * minute, doubt, install}}},
+		"doubt of the old":   {anHour, []step{{45 * minute, call, refresh}, {45 * minute, got(47*minute, 2*hour), serve}, {46 * minute, rejected, install}}},
 
-		"doubts slow down": {aDay, []step{{0, doubt, ask}, {0, doubt, join}, {0, call, serve}, {0, got(0, 24*hour), install}, {30*sec - 1, doubt, serve},
-			{30 * sec, doubt, ask}, {30 * sec, got(0, 24*hour), install}, {90*sec - 1, doubt, serve}, {90 * sec, doubt, ask}}},
-		"a cure":               {aDay, []step{{0, doubt, ask}, {0, got(0, 24*hour), install}, {0, cured, serve}, {0, doubt, ask}}},
-		"a cure by a person":   {aDay, []step{{0, doubt, ask}, {0, approved(0, 24*hour), install}, {0, cured, serve}, {29 * sec, doubt, serve}}},
-		"a doubt during rest":  {aDay, []step{{0, doubt, ask}, {0, ended, rest}, {0, call, serve}, {4 * minute, doubt, serve}, {5 * minute, doubt, ask}}},
-		"a doubt that is left": {aDay, []step{{0, doubt, ask}, {sec, left, serve}, {2 * sec, call, serve}, {2 * sec, doubt, ask}}},
-		"spared":               {aDay, []step{{0, renew.Event{Kind: renew.Spared}, serve}, {29 * sec, doubt, serve}, {30 * sec, doubt, ask}}},
+		"doubts slow down": {aDay, []step{{0, rejected, ask}, {0, rejected, join}, {0, call, serve}, {0, got(0, 24*hour), install}, {30*sec - 1, rejected, serve},
+			{30 * sec, rejected, ask}, {30 * sec, got(0, 24*hour), install}, {90*sec - 1, rejected, serve}, {90 * sec, rejected, ask}}},
+		"a cure":               {aDay, []step{{0, rejected, ask}, {0, got(0, 24*hour), install}, {0, accepted, serve}, {0, rejected, ask}}},
+		"a cure by a person":   {aDay, []step{{0, rejected, ask}, {0, approved(0, 24*hour), install}, {0, accepted, serve}, {29 * sec, rejected, serve}}},
+		"a doubt during rest":  {aDay, []step{{0, rejected, ask}, {0, ended, cooldown}, {0, call, serve}, {4 * minute, rejected, serve}, {5 * minute, rejected, ask}}},
+		"a doubt that is left": {aDay, []step{{0, rejected, ask}, {sec, left, serve}, {2 * sec, call, serve}, {2 * sec, rejected, ask}}},
+		"another is rejected":  {aDay, []step{{0, renew.Event{Kind: renew.OtherRejected}, serve}, {29 * sec, rejected, serve}, {30 * sec, rejected, ask}}},
 	} {
 		t.Run(name, func(t *testing.T) {
 			s := renew.New(epoch.Add(100*hour), epoch, c.saved, 0)

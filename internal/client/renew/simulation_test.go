@@ -75,7 +75,7 @@ func (w *world) valid() bool  { return w.now.Before(w.validUntil) }
 func (w *world) waited() bool { return w.now.Before(w.waitsUntil) }
 
 func (w *world) step(e renew.Event) (a renew.Action) {
-	e.Chance = w.rand.Float64()
+	e.Jitter = w.rand.Float64()
 	if w.state, a = renew.Step(w.state, w.now, e); a.Install {
 		w.validUntil, w.earlyFlows, w.lateFlow = w.arriving, 0, false
 		w.margin = min(w.arriving.Sub(w.now)/3, 15*minute)
@@ -115,7 +115,7 @@ func (w *world) caller(kind renew.Kind, patience time.Duration) {
 	if w.flow == nil {
 		w.require(!w.now.Before(w.restUntil), "no request in a rest")
 		w.require(!w.now.Before(w.askAfter), "no request before Retry-After")
-		if kind == renew.Doubt {
+		if kind == renew.Rejected {
 			w.require(!w.now.Before(w.doubtAt), "a first party cannot have a person asked twice in 30 s")
 			w.doubtAt = w.now.Add(30 * sec)
 		}
@@ -125,7 +125,7 @@ func (w *world) caller(kind renew.Kind, patience time.Duration) {
 
 func (w *world) discharge(at time.Time) renew.Event {
 	theirs := at.Add(w.skew)
-	return renew.Event{Kind: renew.Discharged, Window: renew.Window{NotBefore: theirs, NotAfter: theirs.Add(w.life), Skew: w.skew, Dated: true}}
+	return renew.Event{Kind: renew.Discharged, Window: renew.Window{NotBefore: theirs, NotAfter: theirs.Add(w.life), Skew: w.skew, SkewKnown: true}}
 }
 
 func (w *world) init(early bool) {
@@ -165,17 +165,17 @@ func (w *world) progress() {
 	case w.answer != nil:
 		e, w.answer = *w.answer, nil
 	case !w.now.Before(f.endsAt):
-		if e = (renew.Event{Kind: renew.Ended}); f.approves {
+		if e = (renew.Event{Kind: renew.FlowEnded}); f.approves {
 			e = w.discharge(f.endsAt)
 		}
-		e.Flow, e.Unread, w.flow = true, w.unread, nil
+		e.Flow, e.DecidedEarlier, w.flow = true, w.unread, nil
 	case w.waited():
 		f.shown = true
 		return
 	case !w.valid() || w.waitsUntil.After(w.answerAt) && w.earlyFlows == 0:
-		e, f.leftAt = renew.Event{Kind: renew.Left, Flow: true}, w.now
+		e, f.leftAt = renew.Event{Kind: renew.CallersLeft, Flow: true}, w.now
 	case f.page && !f.shown:
-		e = renew.Event{Kind: renew.Withheld, Flow: true}
+		e = renew.Event{Kind: renew.PromptSkipped, Flow: true}
 	default:
 		return
 	}
@@ -192,9 +192,9 @@ func (w *world) progress() {
 // record keeps the books for the end of a request.
 func (w *world) record(e renew.Event, f *flow) {
 	switch end := e.Window.NotAfter.Add(-w.skew); {
-	case e.Kind == renew.Ended:
+	case e.Kind == renew.FlowEnded:
 		from := w.now
-		if limit := f.leftAt.Add(hour); e.Unread && limit.Before(from) {
+		if limit := f.leftAt.Add(hour); e.DecidedEarlier && limit.Before(from) {
 			from = limit
 		}
 		table := []time.Duration{5 * minute, 20 * minute, 80 * minute, 320 * minute, 8 * hour}
@@ -206,7 +206,7 @@ func (w *world) record(e renew.Event, f *flow) {
 	case e.Kind == renew.Discharged && end.After(w.now):
 		w.arriving, w.rests, w.tookFlow = end, 0, e.Flow
 	}
-	if e.Flow && e.Kind != renew.Left && w.valid() && w.validUntil.Sub(w.now) <= 15*minute {
+	if e.Flow && e.Kind != renew.CallersLeft && w.valid() && w.validUntil.Sub(w.now) <= 15*minute {
 		w.lateFlow = true // whoever started it, it may have been the refresh's
 	}
 }
@@ -230,10 +230,10 @@ func TestSimulatedDays(t *testing.T) {
 				if !w.now.Before(nextCall) {
 					nextCall = w.now.Add(w.between(0, 2*gap))
 					if w.caller(renew.Call, patience); w.valid() && w.rand.IntN(20) == 0 {
-						w.caller(renew.Doubt, patience)
+						w.caller(renew.Rejected, patience)
 					}
 					if w.rand.IntN(5) == 0 {
-						if w.step(renew.Event{Kind: renew.Cured}); !w.tookFlow {
+						if w.step(renew.Event{Kind: renew.Accepted}); !w.tookFlow {
 							w.doubtAt = time.Time{}
 						}
 					}

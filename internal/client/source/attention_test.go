@@ -55,7 +55,7 @@ func waitOf(t *testing.T, err error) time.Duration {
 	return wait
 }
 
-func TestPeopleAreSpared(t *testing.T) {
+func TestPeopleAreNotAskedTooOften(t *testing.T) {
 	const ms, s, m, h = time.Millisecond, time.Second, time.Minute, time.Hour
 	for name, c := range map[string]struct {
 		onInit               InitFunc
@@ -83,7 +83,7 @@ func TestPeopleAreSpared(t *testing.T) {
 	}
 }
 
-func TestRestAndReset(t *testing.T) {
+func TestCooldownAndReset(t *testing.T) {
 	Bubble(t, func(t *testing.T, n *Network) {
 		p := ServeTP(n, Location, AskForVisit)
 		callback, shown := pages(denyAfter(p, time.Second))

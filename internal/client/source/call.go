@@ -17,22 +17,22 @@ const (
 	// One discharge can expire during the wait for another, so there is a second
 	// round; a third could go on prompting for ever.
 	maxRounds = 2
-	// hurryLimit is how long a caller in a hurry waits while some token is complete.
-	hurryLimit = time.Second
-	// standInTime is how long the flows that such a caller leaves are still polled.
-	standInTime = time.Hour
+	// partialWait is how long a caller in a hurry waits while some token is complete.
+	partialWait = time.Second
+	// keepAliveTime is how long the flows that such a caller leaves are still polled.
+	keepAliveTime = time.Hour
 )
 
-var errOutOfStep = errors.New("tp: each time that one discharge arrives, another has expired: they last too short a time for these approvals")
+var errNeverAllValid = errors.New("tp: each time that one discharge arrives, another has expired: they last too short a time for these approvals")
 
 // A call is one caller's progress toward a header.
 type call struct {
-	hurryAt  time.Time // if set, from then on one complete token is enough
-	rounds   int
-	retrying bool     // this round has a failing ticket, which may go alone, and does not count
-	obtained bool     // so far
-	held     *holding // that it last looked at
-	joined   []*run   // that it waits for
+	acceptPartialAt time.Time // if set, from then on one complete token is enough
+	rounds          int
+	retrying        bool         // this round has a failing ticket, which may go alone, and does not count
+	obtained        bool         // so far
+	headerState     *headerState // that it last looked at
+	joined          []*run       // that it waits for
 }
 
 // An outcome is what a call comes to.
@@ -40,7 +40,7 @@ type outcome struct {
 	*Header
 	err     error
 	partial bool // some discharge is lacking
-	serves  bool // some token can serve a request even so
+	usable  bool // some token can serve a request even so
 }
 
 // Header returns the header with live discharges.
@@ -50,9 +50,9 @@ func (s *Source) Header(ctx context.Context) (string, error) {
 	}
 	o := s.obtain(ctx, new(call))
 	if panicked := s.takePanic(); panicked != nil && !errors.Is(o.err, panicked) {
-		o.err = fetch.Join(o.err, panicked)
+		o.err = fetch.JoinErrors(o.err, panicked)
 	}
-	if errors.Is(o.err, ErrTokenExpired) && !o.serves {
+	if errors.Is(o.err, ErrTokenExpired) && !o.usable {
 		return "", o.err
 	}
 	return o.Held, o.err
@@ -64,35 +64,35 @@ func (s *Source) obtain(ctx context.Context, c *call) outcome {
 	defer s.mu.Unlock()
 	defer func() {
 		if c.obtained {
-			s.awaitNotice(ctx)
+			s.awaitCallback(ctx)
 		}
 	}()
 	for {
-		o := s.review(ctx, c)
+		o := s.startDueRuns(ctx, c)
 		if len(c.joined) == 0 {
 			return o
 		}
 		finished, err := s.wait(ctx, c)
-		if s.held != c.held {
+		if s.current != c.headerState {
 			c.rounds = 0
 		} else if err != nil || !finished {
-			return outcome{c.held.header, fetch.Join(o.err, err), true, c.held.complete(wallClock())}
+			return outcome{c.headerState.header, fetch.JoinErrors(o.err, err), true, c.headerState.complete(wallClock())}
 		}
 	}
 }
 
-// review starts the runs that are due, and has c join those that it must wait for.
+// startDueRuns starts the runs that are due, and has c join those that it must wait for.
 // If there are none, the outcome is final. The caller holds mu.
-func (s *Source) review(ctx context.Context, c *call) outcome {
-	h, now := s.held, wallClock()
-	c.held = h
+func (s *Source) startDueRuns(ctx context.Context, c *call) outcome {
+	h, now := s.current, wallClock()
+	c.headerState = h
 	if now.After(h.expires) {
 		err := fmt.Errorf("tp: %w, at %s", ErrTokenExpired, h.expires.UTC().Format(time.RFC3339))
-		return outcome{Header: h.header, err: err, serves: slices.ContainsFunc(h.header.tokens.Tokens, isForeign)}
+		return outcome{Header: h.header, err: err, usable: slices.ContainsFunc(h.header.tokens.Tokens, isForeign)}
 	}
-	tickets, errs := h.worthAsking(now)
-	hurried := !c.hurryAt.IsZero() && h.complete(now)
-	calm, lacking := h.expires, false
+	tickets, errs := h.ticketsToRequest(now)
+	acceptsPartial := !c.acceptPartialAt.IsZero() && h.complete(now)
+	idleUntil, lacking := h.expires, false
 	var gaveUpErr error
 	for _, t := range tickets {
 		state, a := renew.Step(t.state, now, renew.Event{Kind: renew.Call})
@@ -100,22 +100,22 @@ func (s *Source) review(ctx context.Context, c *call) outcome {
 		switch {
 		case !a.Wait:
 			s.apply(ctx, t, state, a)
-			calm = token.Earliest(calm, state.Calm())
+			idleUntil = token.Earliest(idleUntil, state.IdleUntil())
 		case ctx.Err() != nil:
 			gaveUpErr = gaveUp(ctx)
 		case c.rounds >= maxRounds:
-			gaveUpErr = errOutOfStep
-		case hurried && !t.awaitedSince.IsZero() && now.Sub(t.awaitedSince) >= hurryLimit:
+			gaveUpErr = errNeverAllValid
+		case acceptsPartial && !t.awaitedSince.IsZero() && now.Sub(t.awaitedSince) >= partialWait:
 			s.apply(ctx, t, state, a)
-			s.standIn(t.run)
+			s.keepAlive(t.run)
 		default:
 			s.apply(ctx, t, state, a)
 			c.join(t, now)
 		}
 	}
-	o := outcome{h.header, fetch.Join(append(errs, gaveUpErr)...), lacking || len(errs) > 0, h.complete(now)}
+	o := outcome{h.header, fetch.JoinErrors(append(errs, gaveUpErr)...), lacking || len(errs) > 0, h.complete(now)}
 	if !o.partial && s.panicked == nil {
-		s.fresh.Store(&freshHeader{h.header, calm})
+		s.fresh.Store(&freshHeader{h.header, idleUntil})
 	}
 	return o
 }
@@ -136,13 +136,13 @@ func (c *call) join(t *ticket, now time.Time) {
 // wait waits until the runs that c has joined have all finished, or there is a reason
 // not to, and then leaves them. The caller holds mu, which is released meanwhile.
 func (s *Source) wait(ctx context.Context, c *call) (finished bool, err error) {
-	var hurry <-chan time.Time
-	if !c.hurryAt.IsZero() {
-		hurry = time.After(time.Until(c.hurryAt))
+	var timeout <-chan time.Time
+	if !c.acceptPartialAt.IsZero() {
+		timeout = time.After(time.Until(c.acceptPartialAt))
 	}
 	for late := false; ; {
 		finished = !slices.ContainsFunc(c.joined, func(r *run) bool { return !r.finished })
-		if finished || ctx.Err() != nil || s.held != c.held || late && c.held.complete(wallClock()) {
+		if finished || ctx.Err() != nil || s.current != c.headerState || late && c.headerState.complete(wallClock()) {
 			break
 		}
 		changed := s.changed
@@ -150,7 +150,7 @@ func (s *Source) wait(ctx context.Context, c *call) (finished bool, err error) {
 		select {
 		case <-changed:
 		case <-ctx.Done():
-		case <-hurry:
+		case <-timeout:
 			late = true
 		}
 		s.mu.Lock()
@@ -167,14 +167,14 @@ func (s *Source) wait(ctx context.Context, c *call) (finished bool, err error) {
 		c.rounds++
 	}
 	for _, r := range c.joined {
-		if ctx.Err() == nil && s.held == c.held {
-			s.standIn(r)
+		if ctx.Err() == nil && s.current == c.headerState {
+			s.keepAlive(r)
 		}
 		r.waiters--
 		r.stopIfUnwanted()
 	}
 	c.joined, c.retrying = nil, false
-	return finished, fetch.Join(errs...)
+	return finished, fetch.JoinErrors(errs...)
 }
 
 // takePanic returns the panic that no caller has had yet, if there is one.

@@ -9,9 +9,9 @@ import (
 	"github.com/macfly-go/tp/internal/safetext"
 )
 
-// noticeGrace is how long a call that fetched a discharge gives OnRefresh, so that
+// callbackGrace is how long a call that fetched a discharge gives OnRefresh, so that
 // a program which then exits has as a rule saved its header.
-const noticeGrace = 50 * time.Millisecond
+const callbackGrace = 50 * time.Millisecond
 
 // A notifier passes new headers to OnRefresh, in order, on a goroutine that holds
 // no lock. A callback that falls behind gets only the latest. Source.mu guards it.
@@ -27,18 +27,18 @@ func (s *Source) notify() {
 	if *s.onRefresh == nil {
 		return
 	}
-	s.unsent = s.held.header
+	s.unsent = s.current.header
 	if s.idle == nil {
 		s.idle, s.busySince = make(chan struct{}), time.Now()
 		go s.deliver(*s.onRefresh)
 	}
 }
 
-// supersedeNotice follows a Reset. A header from before it that is being saved must
+// notifyAfterReset follows a Reset. A header from before it that is being saved must
 // not be the last to be saved. The caller holds mu.
-func (s *Source) supersedeNotice() {
+func (s *Source) notifyAfterReset() {
 	if s.idle != nil {
-		s.unsent = s.held.header
+		s.unsent = s.current.header
 	}
 }
 
@@ -58,7 +58,7 @@ func (s *Source) deliver(onRefresh func(string)) {
 		close(s.idle)
 		s.idle = nil
 	}()
-	if err := s.client.Guard(new(exchange.Exchange), func() error {
+	if err := s.client.CatchPanic(new(exchange.Exchange), func() error {
 		onRefresh(header.Held)
 		return nil
 	}); err != nil {
@@ -70,10 +70,10 @@ func (s *Source) deliver(onRefresh func(string)) {
 	}
 }
 
-// awaitNotice waits for a callback that is quick. The caller holds mu, which is
+// awaitCallback waits for a callback that is quick. The caller holds mu, which is
 // released meanwhile.
-func (s *Source) awaitNotice(ctx context.Context) {
-	idle, left := s.idle, noticeGrace-time.Since(s.busySince)
+func (s *Source) awaitCallback(ctx context.Context) {
+	idle, left := s.idle, callbackGrace-time.Since(s.busySince)
 	if idle == nil || left <= 0 {
 		return
 	}

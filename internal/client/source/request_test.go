@@ -100,7 +100,7 @@ func TestCompleteTokenGoesAhead(t *testing.T) {
 	})
 }
 
-func TestALate401DoubtsNoNewerHeader(t *testing.T) {
+func TestALate401RefreshesNoNewerHeader(t *testing.T) {
 	Bubble(t, func(t *testing.T, n *Network) {
 		var arrived atomic.Int32
 		n.Handle(FirstParty, func(w http.ResponseWriter, r *http.Request) {

@@ -16,15 +16,15 @@ import (
 // A run is one request for a ticket, on a goroutine of its own. It goes on while a
 // caller waits or, if it is an early refresh, while the old discharge is usable.
 type run struct {
-	held   *holding
-	ticket *ticket
-	turn   *fetch.Turn
-	cancel context.CancelFunc
-	gone   chan struct{} // closed when nothing of it is left
+	headerState *headerState
+	ticket      *ticket
+	turn        *fetch.Turn
+	cancel      context.CancelFunc
+	exited      chan struct{} // closed when nothing of it is left
 
-	waiters int
-	expiry  *time.Timer // of the old discharge, while that keeps an early refresh going
-	standIn *time.Timer // of the waiter who stays for callers that went ahead
+	waiters   int
+	expiry    *time.Timer // of the old discharge, while that keeps an early refresh going
+	keepAlive *time.Timer // of the waiter who stays for callers that went ahead
 
 	// With neither a discharge nor an error, its waiters look again.
 	finished, obtained bool
@@ -37,15 +37,15 @@ func (r *run) stopIfUnwanted() {
 	}
 }
 
-// standIn waits for r in place of a caller who goes ahead with another token, or else
+// keepAlive waits for r in place of a caller who goes ahead with another token, or else
 // what a person then approves might lapse before the next call. The caller holds mu.
-func (s *Source) standIn(r *run) {
-	if r.standIn == nil && !r.finished {
+func (s *Source) keepAlive(r *run) {
+	if r.keepAlive == nil && !r.finished {
 		r.waiters++
-		r.standIn = time.AfterFunc(standInTime, func() {
+		r.keepAlive = time.AfterFunc(keepAliveTime, func() {
 			s.mu.Lock()
 			defer s.mu.Unlock()
-			r.standIn = nil
+			r.keepAlive = nil
 			r.waiters--
 			r.stopIfUnwanted()
 		})
@@ -60,11 +60,11 @@ var (
 // apply moves a ticket to its next state, and does what that calls for. The caller
 // holds mu.
 func (s *Source) apply(ctx context.Context, t *ticket, state renew.State, a renew.Action) {
-	h := s.held
+	h := s.current
 	t.state = state
 	if a.Install {
 		h.header = newHeader(h.header.tokens.With(s.client.FirstParty, t.latest), "")
-		s.announce()
+		s.wakeCallers()
 		s.notify()
 	}
 	if a.Ask {
@@ -72,15 +72,15 @@ func (s *Source) apply(ctx context.Context, t *ticket, state renew.State, a rene
 	}
 }
 
-func (s *Source) start(ctx context.Context, h *holding, t *ticket, early bool) {
-	r := &run{held: h, ticket: t, turn: new(fetch.Turn), gone: make(chan struct{})}
+func (s *Source) start(ctx context.Context, h *headerState, t *ticket, early bool) {
+	r := &run{headerState: h, ticket: t, turn: new(fetch.Turn), exited: make(chan struct{})}
 	// A token that is in use must not expire in line behind a flow that it let go ahead.
-	leftBehind := func(o *ticket) bool { return o.location == t.location && o.run != nil && o.run.standIn != nil }
-	if !t.state.Usable(wallClock()) || !slices.ContainsFunc(h.tickets, leftBehind) {
-		r.turn = h.fetcher.Join(t.location)
+	inBackground := func(o *ticket) bool { return o.location == t.location && o.run != nil && o.run.keepAlive != nil }
+	if !t.state.Usable(wallClock()) || !slices.ContainsFunc(h.tickets, inBackground) {
+		r.turn = h.fetcher.Enqueue(t.location)
 	}
 	r.turn.StillWanted = func() bool { // a stand-in collects flows, and starts none later on
-		return s.wants(r, func() bool { return r.standIn == nil || r.waiters > 1 })
+		return s.wants(r, func() bool { return r.keepAlive == nil || r.waiters > 1 })
 	}
 	t.run = r
 	if early {
@@ -98,59 +98,59 @@ func (s *Source) start(ctx context.Context, h *holding, t *ticket, early bool) {
 func (s *Source) wants(r *run, condition func() bool) bool {
 	s.mu.Lock()
 	defer s.mu.Unlock()
-	worth, _ := r.held.worthAsking(wallClock())
-	return condition() && slices.Contains(worth, r.ticket)
+	wanted, _ := r.headerState.ticketsToRequest(wallClock())
+	return condition() && slices.Contains(wanted, r.ticket)
 }
 
 // launch starts r's goroutine, perhaps for a flow that has been left alone. The caller
 // holds mu.
-func (s *Source) launch(ctx context.Context, r *run, leftAlone bool) {
+func (s *Source) launch(ctx context.Context, r *run, wasIdle bool) {
 	ctx, cancel := context.WithCancel(context.WithoutCancel(ctx))
 	r.cancel = cancel
 	mayPrompt := func() bool { return s.wants(r, func() bool { return r.waiters > 0 }) }
 	go func() {
 		defer cancel()
-		x, unread, err := &r.ticket.exchange, false, errExited
+		x, decidedEarlier, err := &r.ticket.exchange, false, errExited
 		defer func() {
-			if unwanted, over := s.end(ctx, r, classify(ctx, x, unread, err), x.Blame(err)); over {
+			if unwanted, over := s.end(ctx, r, classify(ctx, x, decidedEarlier, err), x.WrapError(err)); over {
 				s.withdraw(ctx, &unwanted)
-				close(r.gone)
+				close(r.exited)
 			}
 		}()
-		err = s.client.Guard(x, func() error {
+		err = s.client.CatchPanic(x, func() error {
 			if x.Open() {
-				if err := s.client.Rejoin(ctx, x); err != nil {
+				if err := s.client.Throttle(ctx, x); err != nil {
 					return err
 				}
 				// A person may have decided since the last run. This poll is seen
 				// through, or callers who are quick to leave would never learn of it.
-				err := s.client.Peek(context.WithoutCancel(ctx), x)
+				err := s.client.PollIfAllowed(context.WithoutCancel(ctx), x)
 				if !x.Open() {
-					unread = leftAlone
+					decidedEarlier = wasIdle
 					return err
 				}
 			}
-			return r.held.fetcher.Obtain(ctx, x, r.turn, mayPrompt)
+			return r.headerState.fetcher.Obtain(ctx, x, r.turn, mayPrompt)
 		})
 	}()
 }
 
 // classify returns the event that the end of a run amounts to.
-func classify(ctx context.Context, x *exchange.Exchange, unread bool, err error) renew.Event {
-	e := renew.Event{Kind: renew.Failed, Flow: x.TookFlow, Unread: unread, Chance: rand.Float64()}
+func classify(ctx context.Context, x *exchange.Exchange, decidedEarlier bool, err error) renew.Event {
+	e := renew.Event{Kind: renew.Failed, Flow: x.StartedFlow, DecidedEarlier: decidedEarlier, Jitter: rand.Float64()}
 	e.RetryAfter, _ = exchange.RetryAfter(err)
 	switch d := x.Discharge; {
 	case x.Done():
 		e.Kind = renew.Discharged
-		e.Window = renew.Window{NotBefore: d.NotBefore, NotAfter: d.NotAfter, Skew: x.ClockSkew, Dated: x.Dated}
-	case x.TookFlow && !x.Open():
-		e.Kind = renew.Ended
+		e.Window = renew.Window{NotBefore: d.NotBefore, NotAfter: d.NotAfter, Skew: x.ClockSkew, SkewKnown: x.SkewKnown}
+	case x.StartedFlow && !x.Open():
+		e.Kind = renew.FlowEnded
 	case ctx.Err() != nil && (x.Open() || errors.Is(err, context.Canceled)):
-		e.Kind = renew.Left
-	case errors.Is(err, fetch.ErrPromptWithheld):
-		e.Kind = renew.Withheld
+		e.Kind = renew.CallersLeft
+	case errors.Is(err, fetch.ErrPromptSkipped):
+		e.Kind = renew.PromptSkipped
 	case errors.Is(err, fetch.ErrCallback), errors.Is(err, fetch.ErrNoCallback):
-		e.Kind = renew.Unshown
+		e.Kind = renew.PromptFailed
 	}
 	return e
 }
@@ -163,35 +163,35 @@ func (s *Source) end(ctx context.Context, r *run, e renew.Event, err error) (unw
 	if errors.Is(err, fetch.ErrPanic) {
 		s.panicked = err
 	}
-	if r.held == s.held && e.Kind == renew.Left && r.waiters > 0 {
+	if r.headerState == s.current && e.Kind == renew.CallersLeft && r.waiters > 0 {
 		s.launch(ctx, r, false)
 		return unwanted, false
 	}
-	defer s.announce()
+	defer s.wakeCallers()
 	r.ticket.run, r.finished = nil, true
 	r.turn.Leave()
-	for _, timer := range []*time.Timer{r.expiry, r.standIn} {
+	for _, timer := range []*time.Timer{r.expiry, r.keepAlive} {
 		if timer != nil {
 			timer.Stop()
 		}
 	}
-	if r.held != s.held {
+	if r.headerState != s.current {
 		return r.ticket.exchange, true
 	}
-	return s.settle(ctx, r, e, err), true
+	return s.applyResult(ctx, r, e, err), true
 }
 
-// settle gives the end of a run to its ticket. The caller holds mu.
-func (s *Source) settle(ctx context.Context, r *run, e renew.Event, err error) (unwanted exchange.Exchange) {
+// applyResult gives the end of a run to its ticket. The caller holds mu.
+func (s *Source) applyResult(ctx context.Context, r *run, e renew.Event, err error) (unwanted exchange.Exchange) {
 	t, x, now := r.ticket, &r.ticket.exchange, wallClock()
 	state, a := renew.Step(t.state, now, e)
 	if x.Done() && a.Fail {
-		err = x.Blame(fmt.Errorf("%w: its window is from %s to %s", errUnusable, stamp(e.Window.NotBefore), stamp(e.Window.NotAfter)))
+		err = x.WrapError(fmt.Errorf("%w: its window is from %s to %s", errUnusable, stamp(e.Window.NotBefore), stamp(e.Window.NotAfter)))
 	} else if x.Done() {
 		t.latest, r.obtained = x.Discharge, a.Install
 	}
-	if t.err = err; err != nil && (a.Rest || e.RetryAfter > 0) {
-		t.err = exchange.WaitUntil(err, state.Quiet)
+	if t.err = err; err != nil && (a.Cooldown || e.RetryAfter > 0) {
+		t.err = exchange.WaitUntil(err, state.NextRequestAt)
 	}
 	if a.Fail && !state.Usable(now) {
 		r.err = t.err
@@ -199,7 +199,7 @@ func (s *Source) settle(ctx context.Context, r *run, e renew.Event, err error) (
 	if a.Withdraw {
 		unwanted = *x
 	}
-	if e.Kind != renew.Left || !x.Open() || x.Unshown() {
+	if e.Kind != renew.CallersLeft || !x.Open() || x.Unshown() {
 		t.awaitedSince = time.Time{}
 	}
 	if a.Withdraw || !x.Open() {
@@ -213,7 +213,7 @@ func stamp(t time.Time) string { return t.UTC().Format(time.RFC3339) }
 
 // withdraw gives up x's flow, if it has one, on a goroutine of ours.
 func (s *Source) withdraw(ctx context.Context, x *exchange.Exchange) {
-	s.keepPanic(x.Blame(s.client.Guard(x, func() error {
+	s.keepPanic(x.WrapError(s.client.CatchPanic(x, func() error {
 		s.client.Abandon(ctx, x)
 		return nil
 	})))

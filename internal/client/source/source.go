@@ -26,7 +26,7 @@ type Source struct {
 	fresh  atomic.Pointer[freshHeader]
 
 	mu       sync.Mutex
-	held     *holding
+	current  *headerState
 	changed  chan struct{} // closed and replaced when a run ends, and on Reset
 	panicked error         // from the user's code, and not yet given to a caller
 	notifier
@@ -44,8 +44,8 @@ type freshHeader struct {
 	until time.Time
 }
 
-// A holding is all that came of one header given to the source.
-type holding struct {
+// A headerState is all that came of one header given to the source.
+type headerState struct {
 	header      *Header
 	fetcher     *fetch.Fetcher
 	tickets     []*ticket
@@ -72,27 +72,27 @@ type ticket struct {
 	awaitedSince time.Time // when callers began to wait for its flow
 }
 
-// hasReachedSomebody reports whether a flow that was left open is with a person.
-func (t *ticket) hasReachedSomebody() bool {
+// isWithPerson reports whether a flow that was left open is with a person.
+func (t *ticket) isWithPerson() bool {
 	return t.run == nil && t.exchange.Open() && !t.exchange.Unshown()
 }
 
 // New returns a source that starts from the header. It reads *onRefresh on each use.
 func New(c *fetch.Client, tokenHeader string, onRefresh *func(string)) (*Source, error) {
-	h, err := newHolding(c, tokenHeader)
+	h, err := newHeaderState(c, tokenHeader)
 	if err != nil {
 		return nil, err
 	}
-	return &Source{client: c, held: h, changed: make(chan struct{}), notifier: notifier{onRefresh: onRefresh}}, nil
+	return &Source{client: c, current: h, changed: make(chan struct{}), notifier: notifier{onRefresh: onRefresh}}, nil
 }
 
-func newHolding(c *fetch.Client, text string) (*holding, error) {
+func newHeaderState(c *fetch.Client, text string) (*headerState, error) {
 	tokens, err := c.Read(text)
 	if err != nil {
 		return nil, err
 	}
-	h := &holding{header: newHeader(tokens, text), fetcher: c.NewFetcher(), expires: token.Never}
-	h.fetcher.SeeThrough = true
+	h := &headerState{header: newHeader(tokens, text), fetcher: c.NewFetcher(), expires: token.Never}
+	h.fetcher.FinishInits = true
 	byTicket := map[string]*ticket{}
 	for _, n := range c.Needs(tokens) {
 		var saved []renew.Window
@@ -135,20 +135,20 @@ func wallClock() time.Time { return time.Now().Round(0) }
 
 // Reset starts afresh from a header, and withdraws the flows of the last.
 func (s *Source) Reset(tokenHeader string) error {
-	next, err := newHolding(s.client, tokenHeader)
+	next, err := newHeaderState(s.client, tokenHeader)
 	if err != nil {
 		return err
 	}
 	s.mu.Lock()
-	old := s.held
-	s.held = next
-	s.announce()
-	s.supersedeNotice()
+	old := s.current
+	s.current = next
+	s.wakeCallers()
+	s.notifyAfterReset()
 	var endings []<-chan struct{}
 	for _, t := range old.tickets {
 		if t.run != nil { // it withdraws its flow as it ends
 			t.run.cancel()
-			endings = append(endings, t.run.gone)
+			endings = append(endings, t.run.exited)
 		} else if t.exchange.Open() {
 			done := make(chan struct{})
 			endings = append(endings, done)
@@ -171,15 +171,15 @@ func (s *Source) Reset(tokenHeader string) error {
 	return nil
 }
 
-// announce makes every caller look again. The caller holds mu.
-func (s *Source) announce() {
+// wakeCallers makes every caller look again. The caller holds mu.
+func (s *Source) wakeCallers() {
 	s.fresh.Store(nil)
 	close(s.changed)
 	s.changed = make(chan struct{})
 }
 
 // complete reports whether some permission token has all its discharges.
-func (h *holding) complete(now time.Time) bool {
+func (h *headerState) complete(now time.Time) bool {
 	return slices.ContainsFunc(h.permissions, func(p permission) bool { return !p.Expired(now) && !p.lacks(now) })
 }
 
@@ -189,32 +189,32 @@ func (p permission) lacks(now time.Time) bool {
 		slices.ContainsFunc(p.unfetched, func(d token.Token) bool { return d.Expired(now) })
 }
 
-// worthAsking returns the tickets of the tokens that could be completed now, and
+// ticketsToRequest returns the tickets of the tokens that could be completed now, and
 // the errors of those that stand in the way of the others. Nobody is asked on
 // behalf of a token that another of its third parties turned down the last time:
 // that one goes first, alone.
 //
 // Tickets with an open flow come first, and so keep their place in line.
-func (h *holding) worthAsking(now time.Time) (tickets []*ticket, errs []error) {
+func (h *headerState) ticketsToRequest(now time.Time) (tickets []*ticket, errs []error) {
 	blocked := func(t *ticket) bool { return t.state.Blocked(now) }
 	failing := func(t *ticket) bool { return t.state.Failing(now) }
-	worth := map[*ticket]bool{}
+	wanted := map[*ticket]bool{}
 	for _, p := range h.permissions {
 		if !p.Expired(now) && !slices.ContainsFunc(p.tickets, blocked) {
 			anyFailing := slices.ContainsFunc(p.tickets, failing)
 			for _, t := range p.tickets {
-				worth[t] = worth[t] || !anyFailing || failing(t) || t.hasReachedSomebody()
+				wanted[t] = wanted[t] || !anyFailing || failing(t) || t.isWithPerson()
 			}
 		}
 	}
 	var others []*ticket
 	for _, t := range h.tickets {
 		switch {
-		case blocked(t) && !now.After(t.state.Needed):
+		case blocked(t) && !now.After(t.state.NeededUntil):
 			errs = append(errs, t.err)
-		case worth[t] && !t.state.LeftAt.IsZero():
+		case wanted[t] && !t.state.LeftAt.IsZero():
 			tickets = append(tickets, t)
-		case worth[t]:
+		case wanted[t]:
 			others = append(others, t)
 		}
 	}

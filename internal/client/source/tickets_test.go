@@ -19,7 +19,7 @@ import (
 
 const elsewhere = "https://b.example.test"
 
-func TestAnotherTokensFaultAsksOnlyAsOftenAsRestsAllow(t *testing.T) {
+func TestAnotherTokensFaultAsksOnlyAsOftenAsCooldownsAllow(t *testing.T) {
 	for name, ignored := range map[string][]string{"refused": nil, "ignored": {elsewhere}} {
 		Subtest(t, name, func(t *testing.T, n *Network) {
 			n.Handle(FirstParty, Guarded(NewFirstParty(), Respond(200, "")).ServeHTTP)
@@ -130,7 +130,7 @@ func TestACallerWhoHasLeftAsksNobody(t *testing.T) {
 	})
 }
 
-func TestFlowsLeftOpenKeepTheirPlaceInLine(t *testing.T) {
+func TestFlowsLeftOpenKeepTheirPlaceInTheQueue(t *testing.T) {
 	Bubble(t, func(t *testing.T, n *Network) {
 		p := ServeTP(n, Location, firstThen(AtOnce(time.Minute), askApprover))
 		s := Must(NewClient(n, WithJar(n)).TokenSource(p.Tokens(2)))
@@ -211,7 +211,7 @@ func TestGoingFirstCostsNoRound(t *testing.T) {
 	})
 }
 
-func TestATicketThatWasDeniedGoesFirstAfterItsRest(t *testing.T) {
+func TestATicketThatWasDeniedGoesFirstAfterItsCooldown(t *testing.T) {
 	Bubble(t, func(t *testing.T, n *Network) {
 		no, yes := ServeTP(n, Location, AskForVisit), ServeTP(n, elsewhere, ApproveAfter(time.Second, time.Minute))
 		callback, shown := pages(denyAfter(no, time.Second))
