@@ -96,7 +96,7 @@ func (f *dischargeFlags) run() (string, error) {
 }
 
 // prepare reads the inputs.
-func (f *dischargeFlags) prepare() (*fetch, error) {
+func (f *dischargeFlags) prepare() (*dischargeRun, error) {
 	options, err := f.readCredentials()
 	if err != nil {
 		return nil, err
@@ -121,7 +121,7 @@ func (f *dischargeFlags) prepare() (*fetch, error) {
 		say("Reviewers can answer at %s", link)
 	}))
 	client := tp.NewClient(firstParty, append(options, f.options...)...)
-	return &fetch{flags: f, client: client, cache: kept, firstParty: firstParty, header: h.Header}, nil
+	return &dischargeRun{flags: f, client: client, cache: kept, firstParty: firstParty, header: h.Header}, nil
 }
 
 func (f *dischargeFlags) readCredentials() (options []tp.ClientOption, err error) {

@@ -19,18 +19,18 @@ import (
 	. "github.com/macfly-go/tp/internal/test/testkit"
 )
 
-// A desk is a third party that wants a visit, unless the client has the cookie that
+// A visitServer is a third party that wants a visit, unless the client has the cookie that
 // a poll sets; and a folder in which to run tp discharge against it.
-type desk struct {
+type visitServer struct {
 	*tp.TP
 	t                  *testing.T
 	dir                string
 	inits, withdrawals atomic.Int32
 }
 
-func newDesk(t *testing.T) *desk {
+func newVisitServer(t *testing.T) *visitServer {
 	t.Parallel()
-	d := &desk{TP: NewTP(), t: t, dir: t.TempDir()}
+	d := &visitServer{TP: NewTP(), t: t, dir: t.TempDir()}
 	d.MaxWait = time.Second
 	d.OnEvent = func(_ context.Context, e tp.Event) {
 		if e.Kind == tp.EventWithdrawn {
@@ -54,15 +54,15 @@ func newDesk(t *testing.T) *desk {
 	return d
 }
 
-func (d *desk) token() string { return Token(Caveat(d.Key, d.Location)) }
+func (d *visitServer) token() string { return Token(Caveat(d.Key, d.Location)) }
 
-func (d *desk) run(token string, args ...string) *process {
+func (d *visitServer) run(token string, args ...string) *process {
 	args = append([]string{"discharge", "-token-env", "TOKEN", "-cache", "cache", "-interactive"}, args...)
 	return launch(d.t, d.dir, []string{"TOKEN=" + token}, program(), args...)
 }
 
 // queue starts a run that shows its page, and five that wait for it.
-func (d *desk) queue(token func() string) (runs []*process, secret string) {
+func (d *visitServer) queue(token func() string) (runs []*process, secret string) {
 	runs = append(runs, d.run(token()))
 	secret = path.Base(runs[0].page())
 	for range 5 {
@@ -75,7 +75,7 @@ func (d *desk) queue(token func() string) (runs []*process, secret string) {
 }
 
 // slowBrowser installs a browser that stays, and returns a way to get its process ID.
-func (d *desk) slowBrowser() func() int {
+func (d *visitServer) slowBrowser() func() int {
 	Check(os.WriteFile(filepath.Join(d.dir, "script"), []byte("echo $$ >pid; exec sleep 60"), 0o600))
 	return func() (pid int) {
 		Eventually(d.t, "the browser starts", func() bool {
@@ -89,7 +89,7 @@ func (d *desk) slowBrowser() func() int {
 }
 
 func TestParallelRunsPromptOnce(t *testing.T) {
-	d := newDesk(t)
+	d := newVisitServer(t)
 	token := d.token()
 	runs, secret := d.queue(func() string { return token })
 	NoError(t, d.DischargeUserInteractive(t.Context(), secret))
@@ -102,7 +102,7 @@ func TestParallelRunsPromptOnce(t *testing.T) {
 }
 
 func TestOneVisitsCookieServesOtherTickets(t *testing.T) {
-	d := newDesk(t)
+	d := newVisitServer(t)
 	runs, secret := d.queue(d.token)
 	NoError(t, d.DischargeUserInteractive(t.Context(), secret))
 	for i, run := range runs {
@@ -113,7 +113,7 @@ func TestOneVisitsCookieServesOtherTickets(t *testing.T) {
 }
 
 func TestADenialIsSharedOnlyWithThoseWaiting(t *testing.T) {
-	d := newDesk(t)
+	d := newVisitServer(t)
 	token := d.token()
 	runs, secret := d.queue(func() string { return token })
 	NoError(t, d.AbortUserInteractive(t.Context(), secret, "not today"))
@@ -126,7 +126,7 @@ func TestADenialIsSharedOnlyWithThoseWaiting(t *testing.T) {
 }
 
 func TestALapseIsSharedToo(t *testing.T) {
-	d := newDesk(t)
+	d := newVisitServer(t)
 	token := d.token()
 	runs, secret := d.queue(func() string { return token })
 	NoError(t, d.Store.DeleteByUserSecret(t.Context(), secret))
@@ -139,7 +139,7 @@ func TestALapseIsSharedToo(t *testing.T) {
 }
 
 func TestRunsThatTimeOutTogetherPromptOnce(t *testing.T) {
-	d := newDesk(t)
+	d := newVisitServer(t)
 	token := d.token()
 	first := d.run(token, "-timeout", "5s")
 	first.page()
@@ -150,7 +150,7 @@ func TestRunsThatTimeOutTogetherPromptOnce(t *testing.T) {
 }
 
 func TestARunWithTimeLeftAsksAfterAnothersTimeout(t *testing.T) {
-	d := newDesk(t)
+	d := newVisitServer(t)
 	token := d.token()
 	d.run(token, "-timeout", "2s").page()
 	d.run(token).ends(success) // by the cookie that this desk's polls set
@@ -158,7 +158,7 @@ func TestARunWithTimeLeftAsksAfterAnothersTimeout(t *testing.T) {
 }
 
 func TestOnlyRunsThatNeedTheSameWait(t *testing.T) {
-	d := newDesk(t)
+	d := newVisitServer(t)
 	other := NewTP()
 	host(t, other, other.Handler(http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) { other.RespondDischarge(w, r) }), nil))
 	quick := Caveat(Key, other.Location)
@@ -181,7 +181,7 @@ func TestSignals(t *testing.T) {
 	t.Parallel()
 	for signal, withdrawals := range map[syscall.Signal]int32{syscall.SIGINT: 1, syscall.SIGTERM: 1, syscall.SIGKILL: 0} {
 		t.Run(signal.String(), func(t *testing.T) {
-			d := newDesk(t)
+			d := newVisitServer(t)
 			token, browserID := d.token(), d.slowBrowser()
 			holder := launch(t, d.dir, []string{"TOKEN=" + token, "BROWSER=sh script"}, program(), "discharge", "-token-env", "TOKEN", "-cache", "cache", "-interactive")
 			browser := browserID()
@@ -198,7 +198,7 @@ func TestSignals(t *testing.T) {
 }
 
 func TestGivingUpWithdraws(t *testing.T) {
-	d := newDesk(t)
+	d := newVisitServer(t)
 	d.run(d.token(), "-interactive=false").ends("exit status 5")
 	Equal(t, "withdrawals with no terminal", d.withdrawals.Load(), 1)
 	d.run(Token(Caveat(d.Key, d.Location), Caveat(d.Key, d.Location+"/typo"))).ends("exit status 1")

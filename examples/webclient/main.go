@@ -64,7 +64,7 @@ func (a *app) start(w http.ResponseWriter, r *http.Request) {
 		a.giveUp(w, r, pending, err.Error(), http.StatusBadGateway)
 		return
 	}
-	a.carryOn(w, r, pending)
+	a.finishOrRedirect(w, r, pending)
 }
 
 // load returns the visitor's pending fetch, or answers that there is none.
@@ -105,11 +105,11 @@ func (a *app) resume(w http.ResponseWriter, r *http.Request) {
 		a.giveUp(w, r, pending, err.Error(), http.StatusForbidden)
 		return
 	}
-	a.carryOn(w, r, pending)
+	a.finishOrRedirect(w, r, pending)
 }
 
-// carryOn finishes, or saves the state and sends the browser where it is needed.
-func (a *app) carryOn(w http.ResponseWriter, r *http.Request, pending *tp.Pending) {
+// finishOrRedirect finishes, or saves the state and sends the browser where it is needed.
+func (a *app) finishOrRedirect(w http.ResponseWriter, r *http.Request, pending *tp.Pending) {
 	if pending.Done() {
 		// A real application would now call the first party with this header.
 		needs, err := a.client.NeedsDischarge(pending.Header())

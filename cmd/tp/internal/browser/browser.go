@@ -14,8 +14,8 @@ import (
 var (
 	// entry matches one command of a list such as PATH, whose separator may be quoted.
 	entry = regexp.MustCompile(`(?:'[^']*'|"[^"]*"|://|[^` + string(os.PathListSeparator) + `])+`)
-	// inert matches a URL in which no shell would find anything to run.
-	inert = regexp.MustCompile(`^[\w:/.?=%+-]*$`)
+	// shellSafe matches a URL in which no shell would find anything to run.
+	shellSafe = regexp.MustCompile(`^[\w:/.?=%+-]*$`)
 )
 
 // Open starts a browser on url, and does not wait for it. If BROWSER is set, it
@@ -63,7 +63,7 @@ func arguments(command, url string) []string {
 	}
 	for i, arg := range args[1:] {
 		// In sh -c 'open %s', a third party's URL would become part of a script.
-		if strings.Contains(arg, "%s") && strings.Contains(arg, " ") && !inert.MatchString(url) {
+		if strings.Contains(arg, "%s") && strings.Contains(arg, " ") && !shellSafe.MatchString(url) {
 			return nil
 		}
 		args[i+1] = strings.ReplaceAll(arg, "%s", url)

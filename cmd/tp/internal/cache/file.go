@@ -91,7 +91,7 @@ func write(path string, c contents) error {
 	if err != nil {
 		return err
 	}
-	ownerOf(path).give(temp)
+	ownerOf(path).chown(temp)
 	_, err = temp.Write(append(data, '\n'))
 	if err = errors.Join(err, temp.Sync(), temp.Close()); err == nil {
 		err = robustio.Rename(temp.Name(), path) // Windows refuses while another run reads

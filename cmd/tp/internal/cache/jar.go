@@ -60,10 +60,10 @@ func (c cookie) addTo(j http.CookieJar) {
 // allowed reports whether the host may set the cookie. One that may not must not
 // replace another host's either.
 func (c cookie) allowed() bool {
-	trial := standardJar()
+	probe := standardJar()
 	c.Expires = time.Time{}
-	c.addTo(trial)
-	return len(trial.Cookies(c.url())) > 0 && len(c.Name+c.Value+c.Path) <= maxEntrySize
+	c.addTo(probe)
+	return len(probe.Cookies(c.url())) > 0 && len(c.Name+c.Value+c.Path) <= maxEntrySize
 }
 
 func merge(older, newer []cookie) []cookie {

@@ -22,11 +22,11 @@ func ownerOf(path string) *owner {
 	if err != nil {
 		file = folder
 	}
-	return heir(file, folder)
+	return trustedOwner(file, folder)
 }
 
-// give goes by the open file, since its name may have come to mean another.
-func (o *owner) give(f *os.File) {
+// chown goes by the open file, since its name may have come to mean another.
+func (o *owner) chown(f *os.File) {
 	if o != nil {
 		_ = f.Chown(o.uid, o.gid)
 	}
@@ -40,7 +40,7 @@ func (o *owner) create(path string) error {
 	} else if err != nil {
 		return err
 	}
-	o.give(f)
+	o.chown(f)
 	return f.Close()
 }
 

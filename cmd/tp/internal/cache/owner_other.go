@@ -4,5 +4,5 @@ package cache
 
 import "io/fs"
 
-// heir is nobody: on Windows a new file takes its rights from its folder.
-func heir(_, _ fs.FileInfo) *owner { return nil }
+// trustedOwner is nobody: on Windows a new file takes its rights from its folder.
+func trustedOwner(_, _ fs.FileInfo) *owner { return nil }

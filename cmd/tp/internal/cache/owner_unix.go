@@ -9,10 +9,10 @@ import (
 	"syscall"
 )
 
-// heir returns the file's owner, if this is root. In a shared folder such as /tmp,
+// trustedOwner returns the file's owner, if this is root. In a shared folder such as /tmp,
 // anybody could have left a file to catch root's discharges, so there it must be
 // whoever ran sudo.
-func heir(file, folder fs.FileInfo) *owner {
+func trustedOwner(file, folder fs.FileInfo) *owner {
 	stat, ok := file.Sys().(*syscall.Stat_t)
 	if !ok || os.Geteuid() != 0 {
 		return nil

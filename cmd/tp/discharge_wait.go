@@ -19,7 +19,7 @@ const signInTime = time.Minute
 
 // awaitTickets returns once this run alone may ask for the tickets that are missing.
 // Until then it takes what the runs ahead of it obtain, or their refusal.
-func (f *fetch) awaitTickets(ctx context.Context) error {
+func (f *dischargeRun) awaitTickets(ctx context.Context) error {
 	f.useCache()
 	started := time.Now()
 	return await(ctx, "the same discharge", func() (bool, error) {
@@ -40,7 +40,7 @@ func (f *fetch) awaitTickets(ctx context.Context) error {
 
 // awaitPage lets another run's page at the same third party go first, and starts
 // again if that has brought a cookie.
-func (f *fetch) awaitPage(ctx context.Context, page string) error {
+func (f *dischargeRun) awaitPage(ctx context.Context, page string) error {
 	u, err := origin.Parse(page)
 	if err != nil {
 		return err

@@ -26,8 +26,8 @@ const (
 	expiryGrace = 5 * time.Minute
 )
 
-// A fetch is one run of tp discharge.
-type fetch struct {
+// A dischargeRun is one run of tp discharge.
+type dischargeRun struct {
 	flags      *dischargeFlags
 	client     *tp.Client
 	cache      *cache.Cache
@@ -38,7 +38,7 @@ type fetch struct {
 
 // complete gives the header what it lacks: from the cache, from another run that is
 // asking for the same tickets, or else from the third parties.
-func (f *fetch) complete(ctx context.Context) error {
+func (f *dischargeRun) complete(ctx context.Context) error {
 	defer f.finish(ctx)
 	if err := f.awaitTickets(ctx); err != nil {
 		return err
@@ -67,7 +67,7 @@ func (f *fetch) complete(ctx context.Context) error {
 }
 
 // finish leaves no flow open, and saves before it lets the next run in.
-func (f *fetch) finish(ctx context.Context) {
+func (f *dischargeRun) finish(ctx context.Context) {
 	f.withdraw(ctx)
 	if err := f.save(ctx); err != nil {
 		say("tp: the cache was not saved: %v", withoutPath(err))
@@ -75,7 +75,7 @@ func (f *fetch) finish(ctx context.Context) {
 	f.cache.Unlock()
 }
 
-func (f *fetch) withdraw(ctx context.Context) {
+func (f *dischargeRun) withdraw(ctx context.Context) {
 	if f.pending == nil || f.pending.Done() {
 		return
 	}
@@ -84,25 +84,25 @@ func (f *fetch) withdraw(ctx context.Context) {
 	}
 }
 
-func (f *fetch) save(ctx context.Context) error {
+func (f *dischargeRun) save(ctx context.Context) error {
 	ctx, cancel := context.WithTimeout(context.WithoutCancel(ctx), saveTime)
 	defer cancel()
 	return f.cache.Save(ctx)
 }
 
-func (f *fetch) start(ctx context.Context) (err error) {
+func (f *dischargeRun) start(ctx context.Context) (err error) {
 	if f.pending, err = f.client.Start(ctx, f.header.String()); f.pending == nil {
 		return badInput("%w", err)
 	}
-	return f.takeIn(ctx, err)
+	return f.saveDischarges(ctx, err)
 }
 
 // resume waits for the flows, and tells the runs behind this one of a refusal, a lapse
 // or a timeout, so that they do not each ask the same person again.
-func (f *fetch) resume(ctx context.Context) error {
+func (f *dischargeRun) resume(ctx context.Context) error {
 	cause := f.client.Resume(ctx, f.pending)
 	cause, lapsed := explainLapse(cause)
-	err := f.takeIn(ctx, cause)
+	err := f.saveDischarges(ctx, cause)
 	if lapsed || hasRefusal(cause) {
 		f.cache.Refuse(f.missingTickets(), cache.Refusal{Status: exitStatus(err), Message: safetext.CleanLines(err.Error())})
 	} else if err != nil && errors.Is(ctx.Err(), context.DeadlineExceeded) {
@@ -128,8 +128,8 @@ func explainLapse(err error) (_ error, lapsed bool) {
 	return err, false
 }
 
-// takeIn keeps the discharges that a step obtained, and gives its error a status.
-func (f *fetch) takeIn(ctx context.Context, stepErr error) error {
+// saveDischarges keeps the discharges that a step obtained, and gives its error a status.
+func (f *dischargeRun) saveDischarges(ctx context.Context, stepErr error) error {
 	h, err := token.Parse(f.pending.Header())
 	if err != nil {
 		return err
@@ -157,7 +157,7 @@ func hasRefusal(err error) bool {
 }
 
 // missing returns a caveat for each ticket that lacks a live discharge.
-func (f *fetch) missing() (caveats []*macaroon.Caveat3P) {
+func (f *dischargeRun) missing() (caveats []*macaroon.Caveat3P) {
 	permissions, discharges := f.header.Classify(f.firstParty)
 	now, listed := time.Now(), map[string]bool{}
 	for _, t := range permissions {
@@ -172,14 +172,14 @@ func (f *fetch) missing() (caveats []*macaroon.Caveat3P) {
 	return caveats
 }
 
-func (f *fetch) missingTickets() (tickets []string) {
+func (f *dischargeRun) missingTickets() (tickets []string) {
 	for _, c := range f.missing() {
 		tickets = append(tickets, string(c.Ticket))
 	}
 	return tickets
 }
 
-func (f *fetch) useCache() {
+func (f *dischargeRun) useCache() {
 	saved := f.cache.Discharges()
 	for _, ticket := range f.missingTickets() {
 		if t, ok := saved[ticket]; ok {
@@ -189,7 +189,7 @@ func (f *fetch) useCache() {
 }
 
 // announce names each third party that is about to be asked.
-func (f *fetch) announce() {
+func (f *dischargeRun) announce() {
 	limit, said := "", map[string]bool{}
 	if f.flags.timeout > 0 {
 		limit = fmt.Sprintf(" (up to %v)", f.flags.timeout)
@@ -202,7 +202,7 @@ func (f *fetch) announce() {
 	}
 }
 
-func (f *fetch) prompt(page string) error {
+func (f *dischargeRun) prompt(page string) error {
 	if !f.flags.interactive {
 		why := "there is no terminal"
 		if inCI() {
