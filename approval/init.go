@@ -26,26 +26,26 @@ type initHandler struct {
 	startedReviews      limit.Once[wire.Answer]
 }
 
-func (d *initHandler) ServeHTTP(w http.ResponseWriter, r *http.Request) {
-	f, _ := d.newFlowState(r) // the middleware has opened its ticket
+func (h *initHandler) ServeHTTP(w http.ResponseWriter, r *http.Request) {
+	f, _ := h.newFlowState(r) // the middleware has opened its ticket
 	switch err := f.checkTicket(); {
 	case err != nil:
-		d.TP.RespondError(w, r, http.StatusForbidden, "this request can never be approved: "+err.Error())
+		h.TP.RespondError(w, r, http.StatusForbidden, "this request can never be approved: "+err.Error())
 	case f.terms.RequesterAsks():
-		d.ask(w, &f)
-	case d.serveRemembered(w, f), !d.withinRateLimits(w, &f):
-	default:
+		h.startReview(w, &f)
+	case h.serveRemembered(w, f):
+	case h.withinRateLimits(w, &f):
 		var note []byte
 		if reason := f.reason(); reason != "" {
-			note, _ = d.sealNote(review.Note{Reason: reason}) // the keys have just opened a ticket
+			note, _ = h.sealNote(review.Note{Reason: reason}) // cannot fail: the same keys opened the ticket
 		}
-		f.ticket.Server.Start(w, r, note, ticket.ForVisit(d.TP.Store))
+		f.ticket.Server.Start(w, r, note, ticket.ForVisit(h.TP.Store))
 	}
 }
 
 // serveRemembered reports whether it has answered.
-func (d *initHandler) serveRemembered(w http.ResponseWriter, f flowState) bool {
-	visitor := d.rememberedVisitor(f.r)
+func (h *initHandler) serveRemembered(w http.ResponseWriter, f flowState) bool {
+	visitor := h.rememberedVisitor(f.r)
 	if visitor == nil || !f.terms.CanBeRemembered() {
 		return false
 	}
@@ -53,7 +53,7 @@ func (d *initHandler) serveRemembered(w http.ResponseWriter, f flowState) bool {
 	c, err := f.nextChange(review.Press{Decision: review.Approve})
 	if c == nil {
 		if !errors.Is(err, review.NotPermitted) {
-			d.logError(logrus.WarnLevel, "approval: a remembered client must ask again", err)
+			h.logError(logrus.WarnLevel, "approval: a remembered client must ask again", err)
 		}
 		return false
 	}
@@ -65,30 +65,32 @@ func (d *initHandler) serveRemembered(w http.ResponseWriter, f flowState) bool {
 }
 
 // ask starts the review that the ticket's Requester asks for.
-func (d *initHandler) ask(w http.ResponseWriter, f *flowState) {
+func (h *initHandler) startReview(w http.ResponseWriter, f *flowState) {
 	f.setVisitor(visitorOf(review.PartyOf(f.terms.Requester)))
 	f.who.FromTicket = true
 	if _, err := review.RoleOf(f.terms, nil, f.who, time.Now()); err != nil {
-		d.TP.RespondError(w, f.r, http.StatusForbidden, "this requester cannot ask: "+err.Error())
+		h.TP.RespondError(w, f.r, http.StatusForbidden, "this requester cannot ask: "+err.Error())
 		return
 	}
 	var key []byte
 	if sent := f.r.Header.Get(wire.HeaderIdempotencyKey); sent != "" {
 		key = append([]byte(sent+"\n"), f.ticket.Sealed...)
 	}
-	earlier := d.startedReviews.Do(key, func() (started *wire.Answer) {
-		if d.withinRateLimits(w, f) {
-			f.ticket.Server.Start(w, f.r, nil, func(_ *ticket.Request, userSecret, pollURL string) (wire.Answer, error) {
-				f.setSecret(userSecret)
-				if err := f.applyPress(review.Press{Decision: review.Ask, Reason: f.reason()}); errors.Is(err, errTooLarge) {
-					return wire.Answer{}, &tp.Error{StatusCode: http.StatusRequestEntityTooLarge, Msg: err.Error()}
-				} else if err != nil || !f.note.Asked() {
-					return wire.Answer{}, fmt.Errorf("nobody was asked: %w", cmp.Or(err, tp.ErrAlreadyDecided))
-				}
-				started = &wire.Answer{PollURL: pollURL, ReviewURL: f.note.Link, Withdrawable: true}
-				return *started, nil
-			})
+	earlier := h.startedReviews.Do(key, func() (started *wire.Answer) {
+		if !h.withinRateLimits(w, f) {
+			return nil
 		}
+		f.ticket.Server.Start(w, f.r, nil, func(_ *ticket.Request, userSecret, pollURL string) (wire.Answer, error) {
+			f.setSecret(userSecret)
+			switch err := f.applyPress(review.Press{Decision: review.Ask, Reason: f.reason()}); {
+			case errors.Is(err, errTooLarge):
+				return wire.Answer{}, &tp.Error{StatusCode: http.StatusRequestEntityTooLarge, Msg: err.Error()}
+			case err != nil || !f.note.Asked():
+				return wire.Answer{}, fmt.Errorf("nobody was asked: %w", cmp.Or(err, tp.ErrAlreadyDecided))
+			}
+			started = &wire.Answer{PollURL: pollURL, ReviewURL: f.note.Link, Withdrawable: true}
+			return *started, nil
+		})
 		return started
 	})
 	if earlier != nil {
@@ -97,21 +99,21 @@ func (d *initHandler) ask(w http.ResponseWriter, f *flowState) {
 }
 
 // withinRateLimits takes a turn of the ticket's and of its requester's, or else answers 429.
-func (d *initHandler) withinRateLimits(w http.ResponseWriter, f *flowState) bool {
+func (h *initHandler) withinRateLimits(w http.ResponseWriter, f *flowState) bool {
 	take := func(limiter *limit.PerKey, key []byte, perMinute int, who string) bool {
 		wait := limiter.Take(key, perMinute)
 		if wait > 0 {
 			w.Header().Set(wire.HeaderRetryAfter, fmt.Sprint(math.Ceil(wait.Seconds())))
-			d.TP.RespondError(w, f.r, http.StatusTooManyRequests, who+" has started too many requests; try again later")
+			h.TP.RespondError(w, f.r, http.StatusTooManyRequests, who+" has started too many requests; try again later")
 		}
 		return wait == 0
 	}
-	perRequester := d.MaxFlowsPerMinute
+	perRequester := h.MaxFlowsPerMinute
 	if perRequester <= 0 && f.terms.RequesterAsks() {
 		perRequester = defaultAsksPerMinute
 	}
-	return take(&d.tickets, f.ticket.Sealed, d.MaxFlowsPerMinute, "this token") &&
-		(f.terms.Requester == nil || take(&d.requesters, []byte(f.terms.Requester.ID), perRequester, "this requester"))
+	return take(&h.tickets, f.ticket.Sealed, h.MaxFlowsPerMinute, "this token") &&
+		(f.terms.Requester == nil || take(&h.requesters, []byte(f.terms.Requester.ID), perRequester, "this requester"))
 }
 
 // checkTicket says why nobody could ever approve the ticket on this page, if that is so.

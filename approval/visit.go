@@ -38,10 +38,8 @@ func (v *visit) serve(p *Page, r *http.Request) {
 	if v.flowState, err = p.newFlowState(r); !v.readPress() {
 		return
 	}
-	for _, stage := range []func() error{v.check, v.load, v.dispatch} {
-		if err == nil {
-			err = stage()
-		}
+	if err == nil {
+		err = v.dispatch()
 	}
 	if err != nil {
 		v.fail(err)
@@ -70,14 +68,16 @@ func (v *visit) readPress() bool {
 	return true
 }
 
-func (v *visit) load() (err error) {
+func (v *visit) dispatch() (err error) {
+	if err := v.check(); err != nil {
+		return err
+	}
 	if v.pageURL, err = v.publicURL(); err != nil {
 		return err
 	}
-	return v.read(v.r.Context())
-}
-
-func (v *visit) dispatch() error {
+	if err := v.read(v.r.Context()); err != nil {
+		return err
+	}
 	if v.posted() && !isSameOrigin(v.r, v.pageURL) {
 		v.logFailure(logrus.WarnLevel, errors.New("a POST came from another origin"))
 		v.render(http.StatusForbidden, View{State: BadRequest})
@@ -96,6 +96,10 @@ func (v *visit) dispatch() error {
 		return nil
 	}
 	v.setVisitor(visitor)
+	return v.serveSignedIn()
+}
+
+func (v *visit) serveSignedIn() error {
 	v.who.Present, v.remember = v.isPresent(), v.canRemember()
 	check := v.checkTicket // which an init handler of one's own has not
 	if v.note.Asked() || v.outcome != "" {
@@ -112,7 +116,7 @@ func (v *visit) dispatch() error {
 	}
 	v.account = v.accountTag()
 
-	err = v.applyPress(v.press)
+	err := v.applyPress(v.press)
 	refusal, refused := errors.AsType[review.Refusal](err)
 	switch {
 	case errors.Is(err, errTooLarge):

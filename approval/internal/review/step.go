@@ -31,6 +31,11 @@ const (
 	Withdraw Decision = "withdraw"
 )
 
+// permitted lists the buttons that each role may press.
+var permitted = map[Role][]Decision{
+	SoleApprover: {Approve, Deny}, Reviewer: {Approve, Deny}, PotentialRequester: {Ask}, Requester: {Withdraw},
+}
+
 // A Press is what somebody posted. The zero Press is a look at the page.
 type Press struct {
 	Decision Decision
@@ -98,7 +103,6 @@ type Change struct {
 func Step(t Terms, n *Note, who Actor, press Press, now time.Time) (*Change, error) {
 	role, _ := RoleOf(t, n, who, now)
 	reason, tooLong := wire.Reason(press.Reason)
-	decides := role == SoleApprover || role == Reviewer
 	switch d := press.Decision; {
 	case role == Outsider:
 		return nil, NotPermitted
@@ -106,10 +110,10 @@ func Step(t Terms, n *Note, who Actor, press Press, now time.Time) (*Change, err
 		return &Change{Kind: Lapsed, Note: *n, Message: "the request lapsed before it was approved"}, nil
 	case d == "", AlreadyApplied(t, n, "", who, press):
 		return nil, nil
-	case d == Withdraw && role == Requester:
-		return &Change{Kind: Withdrawn, Note: *n}, nil
-	case (d != Ask || role != PotentialRequester) && (d != Approve && d != Deny || !decides):
+	case !slices.Contains(permitted[role], d):
 		return nil, NotPermitted
+	case d == Withdraw:
+		return &Change{Kind: Withdrawn, Note: *n}, nil
 	case d != Approve && tooLong != nil:
 		return nil, LongReason
 	case d == Deny:
