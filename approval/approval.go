@@ -1,8 +1,10 @@
-// Package approval is a ready user page for a third party. It shows a signed-in
-// visitor what a client is asking for, with Approve and Deny. If the ticket has a
-// [caveats.Review], the visitor gives a reason instead, and other people decide.
+// Package approval is a ready-made web page on which people approve a third party's discharges. Most
+// programs fill in a [Page] and serve [Page.Handler], which is a whole third party. docs/approvals.md
+// is the manual.
 //
-// [Page.Handler] is a whole third party. docs/approvals.md is the manual.
+// The ticket decides who is asked. With no [caveats.Review], the person whom the client sends to the
+// page approves or denies alone. With one, that person gives a reason and other people vote. The page
+// keeps the votes in the flow's encrypted note (see [tp.TP.Note]).
 package approval
 
 import (
@@ -22,128 +24,123 @@ import (
 
 // A Visitor is a person whom the application has identified.
 type Visitor struct {
-	// ID tells people apart, and must never pass from one to another. With an
-	// empty one, a visitor can take no part in a review.
+	// ID identifies the person, and must never be reused for another. A visitor with an empty ID can
+	// neither ask for a review nor vote.
 	ID string
 
-	// Name is shown as who is signed in, and in a review to the others.
+	// Name is shown to the visitor, and to the other people in a review.
 	Name string
 
-	// Access is what the ticket's caveats are cleared against. A visitor whom
-	// they do not allow can neither see the request nor decide it. Those of
-	// package caveats need a [caveats.Person].
+	// Access is checked against the ticket's caveats. A visitor whom they do not allow can neither see
+	// the request nor decide it. The caveats of package caveats need a [caveats.Person].
 	Access macaroon.Access
 
-	// Note is a sentence for this visitor alone, such as why their address does not count.
+	// Note is a sentence shown only to this visitor, such as why their address does not count.
 	Note string
 }
 
-// A Confirmer has a visitor prove that they are there, for a [caveats.Presence]. Packages
-// login and passkey each have one.
+// A Confirmer makes a visitor prove that they are present, for a [caveats.Presence]. Packages login
+// and passkey each have one.
 type Confirmer interface {
-	// ConfirmURL returns where a visitor proves it. That should send them on to pageURL.
+	// ConfirmURL returns the page that takes the proof, and then redirects to pageURL.
 	ConfirmURL(pageURL string) string
 
-	// Confirmed reports whether r proves that v was there for the flow of that page, in
-	// the last five minutes. A session alone must never be enough.
+	// Confirmed reports whether r carries such a proof by v, made for pageURL in the last five
+	// minutes. Being signed in must never be enough.
 	Confirmed(r *http.Request, v *Visitor, pageURL string) bool
 }
 
-// A Page is the user handler for [tp.TP.Handler]. Use it as a literal. Without
-// TP, Identify, Describe or Caveats, it approves nothing.
+// A Page is the user handler for [tp.TP.Handler]. Create it with a struct literal. TP, Identify,
+// Describe and Caveats are required.
 //
-// It carries out each [caveats.Review], [caveats.Requester], [caveats.Action] and
-// [caveats.Presence] at the top level of a ticket, and caps the discharge at any
-// [auth.MaxValidity] there. One person's approval counts for each Review that lists
-// them. People are judged when they act, so one who then leaves a group keeps their
-// request or their vote. A review also ends with any ValidityWindow in its ticket.
+// It enforces each [caveats.Review], [caveats.Requester], [caveats.Action], [caveats.Presence] and
+// [auth.MaxValidity] at the top level of a ticket. One person's approval counts for every Review that
+// lists them. People are checked when they act, so a vote still counts if the voter later leaves the
+// group. A review ends when a ValidityWindow in its ticket does.
 //
-// Only a same-origin POST changes anything, and the page cannot be framed. A vote is
-// one write, and the last includes the discharge; a form that is posted twice ends where
-// the first post did. The link shows how a flow ended until a minute after collection.
+// Only a same-origin POST changes anything, and the page cannot be framed. Posting a form twice has
+// the same effect as posting it once. The link shows how a flow ended until a minute after the client
+// has collected the result.
 //
-// Beside an init handler of your own, reviews work, but Remember, MaxFlowsPerMinute, a
-// program's asking and notices of a client's withdrawal need [Page.Handler]. Put middleware
+// With an init handler of your own, reviews work. Remember, MaxFlowsPerMinute, reviews that a
+// Requester asks for, and notices of a client's withdrawal all need [Page.Handler]. Wrap middleware
 // around the whole handler: around the page alone, it hides [Page.ServeUserError].
 type Page struct {
-	// TP is the third party whose flows the page decides. Its Log gets the record:
-	// a line for each stored change, and each discharge to a remembered client. It
-	// also gets what a visitor does not see: errors, and why one was turned away.
+	// TP is the third party whose flows the page decides. Its Log gets the audit record: a line for
+	// each stored change, and for each discharge to a remembered client. It also gets errors, and the
+	// reason why a visitor was refused.
 	TP *tp.TP
 
-	// Identify returns who is signed in, or nil if nobody is. The page's link
-	// proves nothing, because the client holds it too.
+	// Identify returns who is signed in, or nil if nobody is. Having the page's link proves nothing,
+	// because the client has it too.
 	Identify func(r *http.Request) (*Visitor, error)
 
-	// LoginURL returns where a visitor who is not signed in is sent, and where
-	// "Switch account" leads one who is. The login should send them on to pageURL,
-	// which is absolute, secret, and keeps the client's return_to. If it is nil,
-	// the page just asks them to sign in.
+	// LoginURL returns the sign-in page, for visitors who are signed out or choose "Switch account".
+	// That page should then redirect to pageURL, which is absolute and secret. If LoginURL is nil, the
+	// page just asks people to sign in.
 	LoginURL func(pageURL string) string
 
-	// Fresh and Passkey take the proof that a [caveats.Presence] asks for. Passkey
-	// also serves for Fresh. A ticket that needs one that is nil is refused.
+	// Fresh and Passkey take the proof that a [caveats.Presence] asks for. A passkey also counts as a
+	// fresh sign-in. A ticket is refused if the Confirmer that it needs is nil.
 	Fresh, Passkey Confirmer
 
-	// Describe says in plain text what is being asked: [Describe], or your own,
-	// from [tp.CaveatsFromRequest]. Reviewers see what it told the requester.
+	// Describe says in plain text what is being asked. Use [Describe], or write your own with
+	// [tp.CaveatsFromRequest]. Reviewers see the text that the requester saw.
 	Describe func(r *http.Request, v *Visitor) (string, error)
 
-	// Caveats returns the caveats of the discharge, on approval: [ValidFor], or
-	// your own. Include a [macaroon.ValidityWindow], or it never expires.
+	// Caveats returns the caveats of the discharge. Use [ValidFor], or write your own. Without a
+	// [macaroon.ValidityWindow], the discharge never expires.
 	//
-	// In a review v is the requester, and what it gives when they ask is what reviewers
-	// grant, with its top-level windows as a duration from the approval. If it fails
-	// then, nobody is asked. It is called again on the last reviewer's request, and can
-	// only narrow that; v.Access is by then only a [caveats.Person]. For a remembered
-	// client or a program, r is the init request. So go by v, never by who r is from.
+	// In a review it is called twice, and v is the requester both times. The first call, when they
+	// ask, fixes what reviewers grant; top-level windows become a duration that starts at the
+	// approval. If that call fails, nobody is asked. The second call, at the last approval, can only
+	// narrow the grant, and v.Access is then a [caveats.Person]. So decide by v: r may come from a
+	// reviewer, or be the client's init request.
 	Caveats func(r *http.Request, v *Visitor) ([]macaroon.Caveat, error)
 
-	// Template, if set, replaces the built-in one. It is given a [View]. Scripts
-	// do not run in it, and its styles, images and fonts must be its origin's.
-	// Unless it defines a template named "tp.review", the built-in one still
-	// shows the states [Explaining], [Waiting] and [Reviewing]. Unless it defines
-	// "tp.action", the built-in one shows each ticket that has a [caveats.Action], a
-	// [caveats.Requester] or a [caveats.Presence].
+	// Template, if set, replaces the built-in one. It is given a [View]. Scripts do not run in it, and
+	// its styles, images and fonts must come from the page's origin.
+	//
+	// It opts in to further pages by defining templates with these names, and the built-in one shows
+	// the rest. "tp.review" is for the states [Explaining], [Waiting] and [Reviewing]. "tp.action" is
+	// for tickets with a [caveats.Action], a [caveats.Requester] or a [caveats.Presence].
 	Template *template.Template
 
-	// Notify, if set, is called once after each change that has been stored in a
-	// review, to carry its link to reviewers. The visitor waits, ctx ends after ten
-	// seconds, and calls may overlap. If it is nil or fails, the request stands, and
-	// the requester is told to pass the link on.
+	// Notify, if set, tells reviewers of a review. It is called once after each change is stored, but
+	// not when a review lapses, or if the replica dies first. The visitor waits for it, and ctx ends
+	// after ten seconds. If it is nil or fails, the review goes on, and the requester is told to pass
+	// the link on.
 	//
-	// A lapse is no change. For one ID, a longer ApprovedBy is later, and any other
-	// state is later than [Waiting]. A replica that dies after its write calls nothing.
+	// Calls may overlap. Of two with the same ID, the later has a longer ApprovedBy, or a State other
+	// than [Waiting].
 	Notify func(ctx context.Context, r Request) error
 
-	// ReviewTime is how long reviewers have, from when the requester asks. Zero
-	// means an hour. Only a [tp.NoteStore] can keep a flow beyond its own lifetime.
+	// ReviewTime is how long reviewers have, from when the requester asks. Zero means an hour. It can
+	// exceed the store's lifetime for a flow only in a [tp.NoteStore].
 	ReviewTime time.Duration
 
-	// Remember is how long [Page.Handler] lets a client go without asking again,
-	// after an approval by a visitor whose Access is a *[caveats.Person]. It holds
-	// for every ticket that this person clears and that has no Review, Action or
-	// Presence. Zero remembers nobody. The page says so in its Message, which a Template
-	// must show. The client's cookie keeps the person's address and groups as they were,
-	// and is not given if they take over about 2,000 bytes. It signs nobody in to the
-	// page, does not renew itself, and works on every replica.
+	// Remember is how long [Page.Handler] discharges a client's tickets without asking, after a
+	// visitor has approved one. Zero turns this off. It covers each ticket that allows that visitor
+	// and has no Review, Action or Presence. The page says so in its Message, which a Template must
+	// show.
+	//
+	// The client gets a cookie with the visitor's address and groups at that time. So their Access
+	// must be a *[caveats.Person] of under about 2,000 bytes. The cookie works on every replica, is
+	// not renewed by use, and signs nobody in to the page.
 	Remember time.Duration
 
-	// RememberScope names the rules by which Identify believes people, in any words.
-	// A client is remembered only while it stays the same, so change it with those
-	// rules, or to forget everybody.
+	// RememberScope is any text. Changing it forgets all remembered clients, so change it whenever you
+	// tighten the rules of Identify.
 	RememberScope string
 
 	// Attest adds [caveats.Vouched] to each discharge. A first party that does not
 	// import package caveats would refuse it. The discharge of an Action always has it.
 	Attest bool
 
-	// MaxFlowsPerMinute limits the flows that [Page.Handler] starts for each
-	// ticket, so that one token cannot fill the store. Beyond it, the answer is 429
-	// with Retry-After. Each replica counts its own. Zero means no limit.
-	//
-	// It also counts for each [caveats.Requester]. Where that asks for a review, and
-	// so rings somebody, zero means 10.
+	// MaxFlowsPerMinute limits the flows that [Page.Handler] starts for each ticket and for each
+	// [caveats.Requester], so that one token cannot fill the store. Beyond it, the answer is 429 with
+	// Retry-After. Each replica counts separately. Zero means no limit, except that a Requester may
+	// then ask for 10 reviews a minute.
 	MaxFlowsPerMinute int
 }
 
@@ -156,7 +153,7 @@ func (p *Page) ServeHTTP(w http.ResponseWriter, r *http.Request) {
 
 // ServeUserError implements [tp.UserErrorHandler].
 func (p *Page) ServeUserError(w http.ResponseWriter, r *http.Request, status int, err error) {
-	// The client collects at once, so this is how most people meet a flow's end.
+	// A flow whose result has been collected can be read for another minute, so show how it ended.
 	if _, noTicket := ticket.From(r.Context()); noTicket == nil && errors.Is(err, tp.ErrAlreadyDecided) {
 		(&visit{w: w, decidedStatus: status}).serve(p, r)
 		return
@@ -176,8 +173,8 @@ func (p *Page) check() error {
 	return nil
 }
 
-// ValidFor returns a function for Page.Caveats that makes each discharge last so
-// long. It starts a minute early, for a first party whose clock is behind.
+// ValidFor returns a function for Page.Caveats that makes each discharge last for d. The discharge
+// starts a minute early, in case the first party's clock is behind.
 func ValidFor(d time.Duration) func(*http.Request, *Visitor) ([]macaroon.Caveat, error) {
 	return func(*http.Request, *Visitor) ([]macaroon.Caveat, error) {
 		if d <= 0 {

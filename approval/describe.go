@@ -20,9 +20,9 @@ import (
 // maxSummary keeps a description short. The page shows the whole Action beside it.
 const maxSummary = 300
 
-// Describe is for Page.Describe. It gives the request's ticket in plain English, a
-// line for each caveat, with others' words in quotes. It leaves out the detail of a
-// [caveats.Action], and shortens a long summary.
+// Describe is a function for Page.Describe. It gives the request's ticket in plain English, a line for
+// each caveat, with other people's words in quotes. It leaves out the detail of a [caveats.Action],
+// and shortens a long summary.
 func Describe(r *http.Request, _ *Visitor) (string, error) {
 	all, err := tp.CaveatsFromRequest(r)
 	if err != nil {
@@ -89,7 +89,7 @@ func describeReview(c *caveats.Review) string {
 	return safetext.Clean(count(max(c.Approvals, 1), "approval") + " from " + anyOf(c.Emails, c.Groups))
 }
 
-// describeReviews says who must agree.
+// describeReviews says who must approve.
 func describeReviews(t review.Terms) string {
 	var all []string
 	for _, c := range t.Reviews {
@@ -101,7 +101,7 @@ func describeReviews(t review.Terms) string {
 func anyOf(emails, groups []string) string {
 	var choices []string
 	for _, email := range emails {
-		if strings.ContainsFunc(email, unicode.IsSpace) { // or it could pass for our words
+		if strings.ContainsFunc(email, unicode.IsSpace) { // unquoted, it could look like part of our sentence
 			email = safetext.Quoted(email)
 		}
 		choices = append(choices, email)
@@ -121,7 +121,7 @@ func purposeOf(all []macaroon.Caveat) (purpose string) {
 	return strings.TrimSpace(purpose)
 }
 
-// printableAction returns an Action in which every character shows, or nil.
+// printableAction returns a copy with invisible characters spelled out, or nil for nil.
 func printableAction(a *caveats.Action) *caveats.Action {
 	if a == nil {
 		return nil

@@ -18,7 +18,7 @@ import (
 
 const (
 	defaultReviewTime = time.Hour
-	// A try is lost only to another's change, and a review has few of those.
+	// A write is retried only when another change got in first, and a review has few changes.
 	maxTries      = 2 * review.MaxVotes
 	commitTimeout = 30 * time.Second
 	// maxFirstNote leaves half of a note's 64 KiB for the votes.
@@ -27,8 +27,8 @@ const (
 
 var errTooLarge = errors.New("the request, with this account's groups, is too large to store")
 
-// A flowState is one flow as an HTTP request works on it: it reads the flow, asks the rules,
-// stores what they say, and tells of it.
+// A flowState is one flow, as read for one HTTP request. Its methods ask package review what to
+// change, store that, and then log it and notify reviewers.
 type flowState struct {
 	*Page
 	r          *http.Request
@@ -39,14 +39,14 @@ type flowState struct {
 
 	visitor  *Visitor
 	who      review.Actor
-	remember bool // an approval would have the client remembered
+	remember bool // an approval would also give the client a cookie; see Page.Remember
 
-	sealed  []byte
-	note    *review.Note // nil until there is something to keep
-	outcome flow.Outcome
+	sealed  []byte       // the note as it is stored
+	note    *review.Note // nil if the flow has none yet
+	outcome flow.Outcome // empty while the flow is pending
 }
 
-// newFlowState returns the file of a request that has passed through the middleware.
+// newFlowState takes the ticket from a request that has passed through the middleware.
 func (p *Page) newFlowState(r *http.Request) (flowState, error) {
 	t, err := ticket.From(r.Context())
 	if err != nil {
@@ -71,14 +71,14 @@ func (f *flowState) read(ctx context.Context) error {
 		return err
 	}
 	n, err := f.openNote(sealed)
-	if err != nil && f.terms.NeedsReview() { // any other flow's note decides nothing
+	if err != nil && f.terms.NeedsReview() { // without a review, nothing depends on the note
 		return err
 	}
 	f.sealed, f.note, f.outcome = sealed, n, flow.Outcome(outcome)
 	return nil
 }
 
-// reason returns why the request is made, if anybody has said.
+// reason returns the reason that the client or the requester gave, if any.
 func (f *flowState) reason() string {
 	if f.note == nil {
 		return f.ticket.Reason
@@ -86,9 +86,9 @@ func (f *flowState) reason() string {
 	return f.note.Reason
 }
 
-// applyPress carries out a press, if the rules let it change anything.
+// applyPress stores, logs and announces whatever the press changes.
 func (f *flowState) applyPress(press review.Press) error {
-	reason := f.reason() // which a plain decision's note does not keep
+	reason := f.reason() // read now, since a decision without a review drops it from the note
 	c, discharge, err := f.commit(func() (*review.Change, error) { return f.nextChange(press) })
 	if c == nil {
 		return err
@@ -100,7 +100,7 @@ func (f *flowState) applyPress(press review.Press) error {
 	return nil
 }
 
-// nextChange asks the rules, and the application when they need its word.
+// nextChange calls [review.Step], and calls it again if it needs the application's input.
 func (f *flowState) nextChange(press review.Press) (*review.Change, error) {
 	c, err := review.Step(f.terms, f.note, f.who, press, time.Now())
 	if !errors.Is(err, review.ErrNeedsAppInput) {
@@ -136,11 +136,11 @@ func (f *flowState) appInput(decision review.Decision) (o *review.AppInput, err 
 	return o, err
 }
 
-// commit stores the change that next gives for the flow as it stands, in one write with
-// any discharge, and returns both. If the flow moves on meanwhile, it asks next again. It
-// returns nil once the flow is decided or next gives nil, and leaves f up to date.
+// commit stores the change that next returns, with any discharge, in one compare-and-swap. If somebody
+// else changed the flow first, it reads the flow and calls next again. It returns no change if the
+// flow is already decided or next returns none. It keeps f up to date.
 func (f *flowState) commit(next func() (*review.Change, error)) (*review.Change, string, error) {
-	// A second click cancels the first request, perhaps just as its change is stored.
+	// A second click cancels the first request, which must still finish its write and notify.
 	ctx, cancel := context.WithTimeout(context.WithoutCancel(f.r.Context()), commitTimeout)
 	defer cancel()
 	for range maxTries {
@@ -170,7 +170,7 @@ func (f *flowState) commit(next func() (*review.Change, error)) (*review.Change,
 		}
 		switch readErr := f.read(ctx); {
 		case readErr == nil && f.note != nil && slices.Contains(f.note.WriteIDs, writeID):
-			return c, discharge, nil // it was stored after all
+			return c, discharge, nil // the write succeeded, and only its answer was lost
 		case !errors.Is(err, tp.ErrNoteChanged) && !errors.Is(err, tp.ErrAlreadyDecided):
 			return nil, "", err
 		case readErr != nil:

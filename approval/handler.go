@@ -13,14 +13,14 @@ import (
 	"github.com/macfly-go/tp/internal/wire"
 )
 
-// Handler returns the whole third party: init requests, polls and the page, routed
-// as by [tp.TP.Handler]. It refuses a ticket that nobody could ever approve, and sends
-// the client's user to the page unless the client is remembered. Notify and the record
-// also hear of a review that its client withdraws.
+// Handler returns the whole third party: init requests, polls and the page, routed as by
+// [tp.TP.Handler]. It refuses a ticket that nobody could ever approve. Otherwise it has the client
+// send its user to the page, unless the client is remembered. When a client withdraws a review, that
+// is logged and passed to Notify.
 //
-// With a [caveats.Requester] and a [caveats.Review] in the ticket, nobody visits to ask:
-// the init request does, with its reason, and is told to poll. A repeat of it with the
-// same Idempotency-Key gets the same flow from the same replica.
+// If the ticket has a [caveats.Requester] and a [caveats.Review], the init request itself starts the
+// review, and the client is told to poll. A repeat with the same Idempotency-Key gets the same flow,
+// if it reaches the same replica.
 func (p *Page) Handler() http.Handler {
 	onInit := &initHandler{Page: p}
 	return http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
@@ -33,7 +33,8 @@ func (p *Page) Handler() http.Handler {
 	})
 }
 
-// A observingPage is the page inside [Page.Handler], where it hears what clients do.
+// An observingPage is the page inside [Page.Handler], where it is also told when a client collects or
+// withdraws.
 type observingPage struct{ *Page }
 
 var _ ticket.ClientObserver = observingPage{}

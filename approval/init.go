@@ -19,7 +19,7 @@ import (
 
 const defaultAsksPerMinute = 10
 
-// A initHandler answers the init requests of [Page.Handler].
+// An initHandler answers the init requests of [Page.Handler].
 type initHandler struct {
 	*Page
 	tickets, requesters limit.PerKey
@@ -27,7 +27,7 @@ type initHandler struct {
 }
 
 func (h *initHandler) ServeHTTP(w http.ResponseWriter, r *http.Request) {
-	f, _ := h.newFlowState(r) // the middleware has opened its ticket
+	f, _ := h.newFlowState(r) // cannot fail: the middleware has opened the ticket
 	switch err := f.checkTicket(); {
 	case err != nil:
 		h.TP.RespondError(w, r, http.StatusForbidden, "this request can never be approved: "+err.Error())
@@ -43,7 +43,8 @@ func (h *initHandler) ServeHTTP(w http.ResponseWriter, r *http.Request) {
 	}
 }
 
-// serveRemembered reports whether it has answered.
+// serveRemembered discharges the ticket at once if the client's cookie allows that. It reports whether
+// it has answered.
 func (h *initHandler) serveRemembered(w http.ResponseWriter, f flowState) bool {
 	visitor := h.rememberedVisitor(f.r)
 	if visitor == nil || !f.terms.CanBeRemembered() {
@@ -64,7 +65,8 @@ func (h *initHandler) serveRemembered(w http.ResponseWriter, f flowState) bool {
 	return true
 }
 
-// ask starts the review that the ticket's Requester asks for.
+// startReview asks reviewers on behalf of the ticket's Requester. A retry with the same
+// Idempotency-Key gets the first answer again.
 func (h *initHandler) startReview(w http.ResponseWriter, f *flowState) {
 	f.setVisitor(visitorOf(review.PartyOf(f.terms.Requester)))
 	f.who.FromTicket = true
@@ -98,7 +100,8 @@ func (h *initHandler) startReview(w http.ResponseWriter, f *flowState) {
 	}
 }
 
-// withinRateLimits takes a turn of the ticket's and of its requester's, or else answers 429.
+// withinRateLimits counts a new flow for the ticket and for its requester. If either is over its
+// limit, it answers 429 and returns false.
 func (h *initHandler) withinRateLimits(w http.ResponseWriter, f *flowState) bool {
 	take := func(limiter *limit.PerKey, key []byte, perMinute int, who string) bool {
 		wait := limiter.Take(key, perMinute)
@@ -116,7 +119,7 @@ func (h *initHandler) withinRateLimits(w http.ResponseWriter, f *flowState) bool
 		(f.terms.Requester == nil || take(&h.requesters, []byte(f.terms.Requester.ID), perRequester, "this requester"))
 }
 
-// checkTicket says why nobody could ever approve the ticket on this page, if that is so.
+// checkTicket returns an error if nobody could ever approve the ticket on this page.
 func (f *flowState) checkTicket() error {
 	if err := f.terms.Check(time.Now()); err != nil {
 		return err

@@ -21,14 +21,14 @@ func (f *flowState) publicURL() (*url.URL, error) {
 			return nil, errNoOrigin
 		}
 		u.RawPath = route.MoveBelow(f.ticket.PagesBelow, f.r.URL.EscapedPath())
-		u.Path, _ = url.PathUnescape(u.RawPath) // it has just been escaped
+		u.Path, _ = url.PathUnescape(u.RawPath) // cannot fail: the path is escaped
 	}
 	u.RawQuery = f.r.URL.RawQuery
 	return u, nil
 }
 
-// link returns the page's URL for other people. Unlike publicURL, it has nothing
-// that a client or a visitor could have added.
+// link returns the page's URL for reviewers. Unlike publicURL, it takes nothing from the request,
+// which a client or a visitor could have changed.
 func (f *flowState) link() (string, error) {
 	ref, err := route.UserURL(f.TP.Store, f.userSecret, f.ticket.PagesBelow)
 	if err != nil {
@@ -39,7 +39,7 @@ func (f *flowState) link() (string, error) {
 		if u, err = origin.Parse(strings.TrimRight(f.TP.Location, "/") + tp.InitPath); err != nil {
 			return "", errNoOrigin
 		}
-		if u, err = u.Parse(ref); err != nil { // as the client does
+		if u, err = u.Parse(ref); err != nil { // resolved as the client resolves it
 			return "", errors.New("the store's URL for the page is malformed")
 		}
 	}

@@ -17,7 +17,7 @@ func partyOf(v *Visitor) review.Party {
 
 func visitorOf(p review.Party) *Visitor { return &Visitor{ID: p.ID, Name: p.Name, Access: &p.Person} }
 
-// box seals under the third party's keys, so that every replica can open.
+// box encrypts with keys derived from the third party's, which every replica has.
 func (p *Page) box(purpose string) (*seal.Box, error) {
 	keys := [][]byte{p.TP.Key}
 	for _, key := range p.TP.OldKeys {
@@ -26,7 +26,7 @@ func (p *Page) box(purpose string) (*seal.Box, error) {
 	return seal.New(purpose, keys...)
 }
 
-// sealNote encrypts, since a dump of the store would otherwise hold the page's link.
+// sealNote encrypts the note, because it holds the page's secret link.
 func (p *Page) sealNote(n review.Note) ([]byte, error) {
 	box, err := p.box(notePurpose)
 	if err != nil {

@@ -30,7 +30,7 @@ type Request struct {
 	Deadline            time.Time
 
 	Purpose          string     // of the ticket's [caveats.Purpose]
-	Service, Summary string     // of its [caveats.Action], whose detail is for the page alone
+	Service, Summary string     // of its [caveats.Action]; the detail appears only on the page
 	Review           ReviewView // as the page shows it: people by name and address, and a denial's reason
 }
 
@@ -38,7 +38,8 @@ func stateOf(outcome flow.Outcome) State {
 	return map[flow.Outcome]State{"": Waiting, flow.Approved: Approved, flow.Refused: Denied, flow.Withdrawn: Withdrawn}[outcome]
 }
 
-// notifyChange tells of a change that has just been stored.
+// notifyChange calls Notify for a change that has just been stored. After the first notice, it stores
+// whether that was sent, for the requester's page.
 func (f *flowState) notifyChange(c *review.Change) {
 	if f.Notify == nil {
 		return
@@ -47,7 +48,7 @@ func (f *flowState) notifyChange(c *review.Change) {
 	if c.Kind != review.Asked {
 		return
 	}
-	// Failing this, the requester is only told to pass on a link that has been sent.
+	// If this write fails, the requester is merely told to pass on a link that was already sent.
 	_, _, _ = f.commit(func() (*review.Change, error) {
 		if f.note == nil {
 			return nil, nil

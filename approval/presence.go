@@ -7,8 +7,7 @@ import (
 	"github.com/macfly-go/tp/internal/token"
 )
 
-// confirmers returns those whose proof meets the ticket's Presence. A visitor with no
-// proof is sent to the first.
+// confirmers returns the Confirmers that satisfy the ticket's Presence, the preferred one first.
 func (f *flowState) confirmers() []Confirmer {
 	if f.terms.Presence == nil {
 		return nil
@@ -35,7 +34,7 @@ func (v *visit) isPresent() bool {
 	return slices.ContainsFunc(v.confirmers(), func(c Confirmer) bool { return c.Confirmed(v.r, v.visitor, v.pageURL.String()) })
 }
 
-// presenceHint tells a visitor what a press will ask of them, if anything.
+// presenceHint warns a visitor who will have to prove that they are present.
 func (v *visit) presenceHint() string {
 	switch {
 	case v.terms.Presence == nil || v.who.Present:

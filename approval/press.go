@@ -12,9 +12,9 @@ import (
 	"github.com/macfly-go/tp/internal/wire"
 )
 
-// No press is lost in silence: it takes effect, or the next page says that it did not,
-// and has what was typed. While the visitor is away to sign in or to confirm, a cookie
-// holds it. It is never carried out from there, since only a POST changes anything.
+// A press of a button either takes effect, or the next page says why not and gives back what
+// was typed. If the visitor must first sign in or prove their presence, a cookie saves the press
+// meanwhile. A saved press is only shown, never applied: the visitor has to press again.
 
 const (
 	savedPressVersion  = 2
@@ -22,7 +22,7 @@ const (
 	savedPressLifetime = 30 * time.Minute
 )
 
-// An redirectCause is what a visitor was sent away for.
+// A redirectCause says why a visitor was sent to another page.
 type redirectCause string
 
 const (
@@ -39,7 +39,7 @@ type savedPress struct {
 	Account  string          `json:"a,omitzero"` // who pressed, if known; since version 2
 }
 
-// redirectSavingPress redirects the visitor. If a press cannot be held, they get a page with its
+// redirectSavingPress saves any press and redirects. If the press cannot be saved, it shows the typed
 // text and a link instead.
 func (v *visit) redirectSavingPress(to string, why redirectCause) {
 	if !v.posted() || v.savePress(why) {
@@ -76,7 +76,7 @@ func (v *visit) savePress(why redirectCause) bool {
 	return true
 }
 
-// loadSavedPress makes the press that is held this visit's, if there is one.
+// loadSavedPress sets v.press from the cookie, unless that belongs to another account.
 func (v *visit) loadSavedPress() (why redirectCause, found bool) {
 	var saved savedPress
 	cookie, missing := v.r.Cookie(v.savedPressName())
@@ -91,7 +91,7 @@ func (v *visit) loadSavedPress() (why redirectCause, found bool) {
 	return saved.Cause, true
 }
 
-// explainSavedPress tells of the press that is held, if it has still had no effect.
+// explainSavedPress tells a visitor who has come back that their saved press has not counted yet.
 func (v *visit) explainSavedPress() {
 	why, found := v.loadSavedPress()
 	switch {
@@ -104,13 +104,13 @@ func (v *visit) explainSavedPress() {
 		v.problem, v.mildProblem = "You have confirmed that it is you. Nothing counts until you press "+v.button()+" once more.", true
 	default:
 		v.problem = v.didNotCount("it has not been confirmed that you are there")
-		if all := v.confirmers(); len(all) > 1 { // the provider may be unable to
+		if all := v.confirmers(); len(all) > 1 { // the provider may not support a fresh sign-in
 			v.passkeyURL = all[1].ConfirmURL(v.pageURL.String())
 		}
 	}
 }
 
-// explainGone tells of a posted or saved press for a flow that can no longer be read.
+// explainGone explains a posted or saved press for a flow that can no longer be read.
 func (v *visit) explainGone() {
 	found := v.posted()
 	if !found && v.check() == nil {
@@ -123,14 +123,14 @@ func (v *visit) explainGone() {
 	}
 }
 
-// clearSavedPress forgets the press that is held, as a new one has come.
+// clearSavedPress deletes the cookie, if there is one.
 func (v *visit) clearSavedPress() {
 	if gone := v.savedPressCookie("", -time.Second); len(v.r.CookiesNamed(gone.Name)) > 0 {
 		http.SetCookie(v.w, gone)
 	}
 }
 
-// savedPressCookie goes to this flow's page alone, so that it crowds no sign-in's out of a header.
+// savedPressCookie is limited to this flow's path, so that many of them do not fill up a header.
 func (v *visit) savedPressCookie(value string, life time.Duration) *http.Cookie {
 	return &http.Cookie{
 		Name: v.savedPressName(), Value: value, Path: v.pageURL.EscapedPath(), MaxAge: int(life.Seconds()),
@@ -138,7 +138,7 @@ func (v *visit) savedPressCookie(value string, life time.Duration) *http.Cookie 
 	}
 }
 
-// savedPressName and savedPressBox go by the link alone, so that a press is found even once its flow is gone.
+// savedPressName depends only on the link, so that the cookie is found after the flow is gone.
 func (v *visit) savedPressName() string {
 	sum := sha256.Sum256([]byte(savedPressPurpose + " " + v.userSecret))
 	return fmt.Sprintf("tp-press-%x", sum[:4])
@@ -152,8 +152,8 @@ func (v *visit) pressCounted() bool {
 	return review.AlreadyApplied(v.terms, v.note, v.outcome, v.who, v.press)
 }
 
-// explainTooLate tells of a press that came after the flow had ended. Without the note and
-// the visitor, the page cannot know whether the same person answered in time.
+// explainTooLate explains a press that came after the flow had ended. Without the note and the
+// visitor, the page cannot know whether the same person also answered in time.
 func (v *visit) explainTooLate() {
 	if v.note == nil || v.visitor == nil {
 		v.problem, v.mildProblem = "Pressing "+v.button()+" this time changed nothing. If you answered earlier, that answer may have counted.", true
@@ -162,7 +162,7 @@ func (v *visit) explainTooLate() {
 	v.problem = v.didNotCount("the request was over before it came")
 }
 
-// explainPress says why what was posted had no effect, if so, and returns the status to answer with.
+// explainPress sets v.problem if the posted press had no effect, and returns the HTTP status.
 func (v *visit) explainPress(refusal review.Refusal) (status int) {
 	role, _ := review.RoleOf(v.terms, v.note, v.who, time.Now())
 	switch _, tooLong := wire.Reason(v.press.Reason); {

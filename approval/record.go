@@ -12,11 +12,11 @@ import (
 	"github.com/macfly-go/tp/internal/token"
 )
 
-// rememberedKind is the record's word for a discharge to a remembered client.
+// rememberedKind is logged for a discharge to a remembered client.
 const rememberedKind review.Kind = "remembered"
 
-// logChange logs a change that has been stored. An Action's detail stays out, as it may
-// hold the secrets of a request's body.
+// logChange writes a line of the audit record. It leaves out an Action's detail, which may hold
+// secrets from a request's body.
 func (f *flowState) logChange(c *review.Change, reason, discharge string) {
 	if f.TP.Log == nil {
 		return
@@ -52,7 +52,7 @@ func (f *flowState) logChange(c *review.Change, reason, discharge string) {
 	f.TP.Log.WithFields(fields).Info("approval: " + string(c.Kind))
 }
 
-// logFailure is for what a visitor or a client is not told.
+// logFailure logs a cause that the visitor is not shown.
 func (f *flowState) logFailure(level logrus.Level, err error) {
 	if f.TP == nil || f.TP.Log == nil {
 		return

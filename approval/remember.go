@@ -19,12 +19,11 @@ const (
 	clientCookieVersion = 1
 	// maxCookie is the most that every cookie jar keeps (RFC 6265, section 6.1).
 	maxCookie = 4096
-	// timeSlack is the room for a time that prints longer than the one that was tried.
+	// timeSlack is spare room in a cookie, since a later time may take more characters.
 	timeSlack = 64
 )
 
-// A clientCookie is what a remembered client's cookie holds. Clients store it, so a change
-// needs a new version.
+// A clientCookie is the stored form of a remembered client's cookie. A change needs a new version.
 type clientCookie struct {
 	Version int          `json:"version"`
 	Visitor review.Party `json:"visitor"`
@@ -32,8 +31,8 @@ type clientCookie struct {
 	Until   time.Time    `json:"until"`
 }
 
-// canRemember is false outside Page.Handler, which sets the cookie, for a ticket that is
-// not routine, and for an Access that the cookie could not give back whole.
+// canRemember reports whether an approval would give the client a cookie. Only Page.Handler can set
+// one, and only a *caveats.Person can be restored from it.
 func (v *visit) canRemember() bool {
 	if person, _ := v.visitor.Access.(*caveats.Person); person == nil || v.Remember <= 0 || !v.inHandler || !v.terms.CanBeRemembered() {
 		return false
@@ -42,10 +41,10 @@ func (v *visit) canRemember() bool {
 	return err == nil && len(cookie.String())+timeSlack <= maxCookie
 }
 
-// setClientCookie gives the cookie to a client that is collecting an approval. Its time
-// counts from the approval, so collecting again does not prolong it.
+// setClientCookie gives the cookie to a client that is collecting an approval. It expires Remember
+// after the approval, so collecting again does not prolong it.
 func (p *Page) setClientCookie(w http.ResponseWriter, n *review.Note) {
-	if n.RememberScope != p.RememberScope || time.Since(n.RememberFrom) >= max(p.Remember, 0) { // or there is no such time
+	if n.RememberScope != p.RememberScope || time.Since(n.RememberFrom) >= max(p.Remember, 0) { // also true if RememberFrom is zero
 		return
 	}
 	if cookie, err := p.newClientCookie(n.Visitor, n.RememberFrom); err == nil {
@@ -53,7 +52,7 @@ func (p *Page) setClientCookie(w http.ResponseWriter, n *review.Note) {
 	}
 }
 
-// rememberedVisitor returns whom the request's cookie stands for, or nil.
+// rememberedVisitor returns the visitor in the request's cookie, or nil.
 func (p *Page) rememberedVisitor(r *http.Request) *Visitor {
 	for _, cookie := range r.CookiesNamed(p.clientCookieName()) {
 		var m clientCookie
@@ -61,7 +60,7 @@ func (p *Page) rememberedVisitor(r *http.Request) *Visitor {
 		if err != nil || box.Open(cookie.Value, &m) != nil || m.Version != clientCookieVersion {
 			continue
 		}
-		// Shortening Remember also ends the cookies that are out.
+		// Check the current setting too, so that shortening Remember affects existing cookies.
 		if now := time.Now(); now.Before(m.Until) && max(now.Sub(m.From), 0) < p.Remember {
 			return visitorOf(m.Visitor)
 		}
@@ -84,7 +83,7 @@ func (p *Page) newClientCookie(who review.Party, from time.Time) (*http.Cookie, 
 	}, err
 }
 
-// clientCookieName differs by location, because a jar does not tell ports apart.
+// clientCookieName depends on the location, because servers on one host share cookies across ports.
 func (p *Page) clientCookieName() string {
 	sum := sha256.Sum256([]byte(strings.TrimRight(p.TP.Location, "/")))
 	return fmt.Sprintf("tp_client_%x", sum[:4])

@@ -26,11 +26,11 @@ var (
 	pagePolicy = web.Policy{OwnAssets: true}
 )
 
-// A builtInView is what page.html is given.
+// A builtInView is the data for page.html.
 type builtInView struct {
 	View
 	Icon     string
-	Who, Why string // whether or not there is a review
+	Who, Why string // the requester and their reason
 
 	MildProblem bool
 	PasskeyURL  string
@@ -69,7 +69,8 @@ func (v *visit) render(status int, view View) {
 	}
 }
 
-// templateFor never gives a template a form or a ticket that it does not know of.
+// templateFor picks the application's template only for pages that it has opted in to. One that was
+// written for an earlier release could leave out something important.
 func (v *visit) templateFor(view View) (page *template.Template, data any) {
 	defines := func(name string) bool { return v.Template.Lookup(name) != nil }
 	inReview := view.State == Explaining || view.State == Waiting || view.State == Reviewing
@@ -89,7 +90,7 @@ func (v *visit) templateFor(view View) (page *template.Template, data any) {
 	return v.Template, view
 }
 
-// forBuiltIn says each thing once: it takes out of the description what has a place of its own.
+// forBuiltIn shortens the description, since page.html shows most caveats in places of their own.
 func (v *visit) forBuiltIn(view View) builtInView {
 	b := builtInView{view, wording[view.State].icon, view.Requester, view.Reason, v.mildProblem, v.passkeyURL}
 	asked := view.Review != nil && view.State != Explaining

@@ -20,7 +20,7 @@ const (
 	lapsedTitle     = "This request has expired"
 )
 
-// show answers with the flow as it now stands, as far as the visitor may see it.
+// show renders the flow's current state, as far as the visitor's role may see it.
 func (v *visit) show(status int) error {
 	role, why := review.RoleOf(v.terms, v.note, v.who, time.Now())
 	lapsed := v.outcome == flow.Refused && v.note.Asked() && v.note.DeniedBy == nil
@@ -45,7 +45,7 @@ func (v *visit) show(status int) error {
 	return nil
 }
 
-// showQuestion is for the person whom the client has sent here.
+// showQuestion renders the form that approves alone, or that asks for a review.
 func (v *visit) showQuestion(status int) (err error) {
 	view := View{State: Asking, Code: Code(v.TP.Store.UserSecretToURL(v.userSecret)), Proof: v.presenceHint()}
 	if view.Description, err = v.Describe(v.r, v.visitor); err != nil {
@@ -78,7 +78,8 @@ func (v *visit) showToRequester(status int) {
 	} else if !v.note.Notified {
 		view.Message = "Reviewers may not know of this, so pass the link below on to them. This page moves on by itself."
 	}
-	// A flow that has lapsed is gone, and no longer knows who should be sent back.
+	// Once the flow has lapsed, the page cannot tell who the requester is. So the last refresh returns
+	// them to the application.
 	refresh, left := fmt.Sprint(refreshInterval.Seconds()), time.Until(v.note.Deadline)
 	if returnTo, ok := v.TP.ReturnTo(v.r); ok && left <= refreshInterval+time.Second {
 		refresh = fmt.Sprint(max(math.Ceil(left.Seconds()), 0), "; url=", returnTo)
@@ -117,8 +118,8 @@ func reviewViewOf(t review.Terms, n *review.Note) *ReviewView {
 	return view
 }
 
-// showPlainDecision answers a GET for a flow that had no review and is over. Nobody need
-// sign in for it. A browser comes here after its own decision, and is shown that.
+// showPlainDecision answers a GET for a decided flow that had no review, with no need to sign in. A
+// browser is redirected here after deciding, so whoever decided is shown the outcome.
 func (v *visit) showPlainDecision() {
 	v.identifyIfSignedIn()
 	v.explainSavedPress()
@@ -134,7 +135,7 @@ func (v *visit) showPlainDecision() {
 	v.render(http.StatusOK, view)
 }
 
-// showDecided says that the flow is over, and nothing of what it was about.
+// showDecided says only that the flow is over.
 func (v *visit) showDecided() {
 	view := View{State: AlreadyDecided}
 	if v.outcome == flow.Withdrawn {
@@ -144,7 +145,8 @@ func (v *visit) showDecided() {
 	v.render(v.decidedStatus, view)
 }
 
-// showOrReturn sends the browser back to the client if it can, and has nothing to tell first.
+// showOrReturn redirects to the client's return_to, unless there is none or there is a problem to
+// show.
 func (v *visit) showOrReturn(status int, view View) {
 	if view.ReturnTo, _ = v.TP.ReturnTo(v.r); view.ReturnTo != "" && v.problem == "" {
 		http.Redirect(v.w, v.r, view.ReturnTo, http.StatusSeeOther)
@@ -181,7 +183,7 @@ func (v *visit) showError(status int, err error) {
 	case errors.Is(err, tp.ErrNotFound):
 		view.State = Expired
 	}
-	if v.r.Header.Get("Sec-Fetch-Site") != "same-origin" { // or any site could put its words on our page
+	if v.r.Header.Get("Sec-Fetch-Site") != "same-origin" { // do not echo text that another site posted
 		v.press.Reason = ""
 	}
 	switch {
@@ -189,7 +191,7 @@ func (v *visit) showError(status int, err error) {
 		v.explainGone()
 	case v.posted():
 		v.problem = "Your answer may not have counted. Reload this page to send it again."
-	case status == http.StatusServiceUnavailable: // or a waiting page would stop for good
+	case status == http.StatusServiceUnavailable: // keep a waiting page refreshing through an outage
 		v.w.Header().Set("Refresh", fmt.Sprint(refreshInterval.Seconds()))
 	}
 	if v.TP != nil && view.State != Failed {

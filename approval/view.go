@@ -51,11 +51,11 @@ type View struct {
 	// that defines "tp.review" must show it: [Describe]'s line for it is then left out.
 	Purpose string
 
-	// Review is set for those who have a part in one.
+	// Review is set for the requester and the reviewers of a review.
 	Review *ReviewView
 
-	// A template that defines "tp.action" must show the rest. For any other, Message or
-	// the Review tells of a Problem.
+	// A template that defines "tp.action" must show the fields below. Other templates get
+	// any Problem in Message, or in Review.Problem if they define "tp.review".
 
 	Action            *caveats.Action // to show whole, as the service's words; it runs once
 	Requester, Reason string          // while Asking: who asks, and why, where that is known
@@ -72,7 +72,7 @@ type ReviewView struct {
 	Validity   string // how long the discharge lasts at most, in words, if that is known
 	ApprovedBy []string
 	DeniedBy   string
-	Missing    int // the fewest approvals that could end it
+	Missing    int // at least this many more approvals are needed
 	Deadline   time.Time
 	TimeLeft   string // until the Deadline, in words
 

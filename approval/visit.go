@@ -14,23 +14,23 @@ import (
 	"github.com/macfly-go/tp/internal/origin"
 )
 
-// maxFormBody is ten times the longest reason, so that one that is too long is handed back.
+// maxFormBody is far above the longest reason, so that one that is too long can be shown for editing.
 const maxFormBody = 64 << 10
 
 // A visit is one request to the page.
 type visit struct {
 	flowState
 	w             http.ResponseWriter
-	decidedStatus int  // for a request that comes too late
+	decidedStatus int  // the status of the "Already decided" page
 	inHandler     bool // inside Page.Handler
 	pageURL       *url.URL
 
-	press   review.Press // posted now, or held since an earlier visit
+	press   review.Press // posted now, or saved by an earlier visit
 	account string       // the accountTag of whoever was shown the posted form, if it says
-	problem string       // why it has had no effect, if so
+	problem string       // why the press had no effect
 
 	mildProblem bool   // the problem is no failure, and is not shown in red
-	passkeyURL  string // another way to prove oneself, once the first has failed
+	passkeyURL  string // offered after a fresh sign-in has failed
 }
 
 func (v *visit) serve(p *Page, r *http.Request) {
@@ -46,7 +46,8 @@ func (v *visit) serve(p *Page, r *http.Request) {
 	}
 }
 
-// readPress reads any press. It returns false if it has answered.
+// readPress sets the security headers and parses any form. It returns false if it has answered with an
+// error.
 func (v *visit) readPress() bool {
 	pagePolicy.Protect(v.w.Header())
 	if v.r.Method == http.MethodGet || v.r.Method == http.MethodHead {
@@ -68,6 +69,7 @@ func (v *visit) readPress() bool {
 	return true
 }
 
+// dispatch reads the flow, checks the request's origin and identifies the visitor.
 func (v *visit) dispatch() (err error) {
 	if err := v.check(); err != nil {
 		return err
@@ -99,9 +101,10 @@ func (v *visit) dispatch() (err error) {
 	return v.serveSignedIn()
 }
 
+// serveSignedIn applies any press, and shows the result.
 func (v *visit) serveSignedIn() error {
 	v.who.Present, v.remember = v.isPresent(), v.canRemember()
-	check := v.checkTicket // which an init handler of one's own has not
+	check := v.checkTicket // the application's own init handler may not have checked it
 	if v.note.Asked() || v.outcome != "" {
 		check = v.checkConfirmers
 	}
@@ -149,7 +152,7 @@ func (v *visit) serveSignedOut() {
 	}
 }
 
-// identifyIfSignedIn is for pages that are shown to anybody.
+// identifyIfSignedIn sets the visitor, if there is one, for a page that needs no sign-in.
 func (v *visit) identifyIfSignedIn() {
 	if visitor, err := v.Identify(v.r); err == nil && visitor != nil {
 		v.setVisitor(visitor)

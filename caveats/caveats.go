@@ -1,9 +1,9 @@
-// Package caveats has stock conditions for the ticket of a third-party caveat.
-// Whoever adds the caveat writes the policy, so the third party needs none of its
-// own. Package approval carries them all out.
+// Package caveats has ready-made conditions for the ticket of a third-party caveat. Whoever adds the
+// caveat writes the policy, so the third party needs none of its own. Package approval enforces them
+// all.
 //
-// Importing the package registers its types. A program that has not imported it
-// takes them for unknown caveats, which allow nothing.
+// Importing the package registers its types. To a program that has not imported it they are unknown
+// caveats, which allow nothing.
 package caveats
 
 import (
@@ -15,7 +15,7 @@ import (
 	"github.com/macfly-go/tp/internal/address"
 )
 
-// These numbers, and the order of each type's fields, are in users' tokens.
+// Users' tokens hold these numbers, and depend on the order of each type's fields. Never change them.
 const (
 	userType    macaroon.CaveatType = 0x1e7262ddef5105
 	groupType   macaroon.CaveatType = 0x144b5089296613
@@ -102,7 +102,7 @@ func (*Purpose) Prohibits(macaroon.Access) error { return nil }
 // Review asks for the approval of people other than the requester. Each must have
 // one of the addresses, as for [User], or be in one of the groups, as for [Group].
 //
-// It prohibits every access, so a handler that does not carry it out fails closed.
+// It prohibits every access, so a handler that does not enforce it refuses the ticket.
 type Review struct {
 	Approvals int      `json:"approvals"` // how many people: 0 means 1, and the most is 10
 	Emails    []string `json:"emails,omitzero"`
@@ -120,11 +120,11 @@ func (*Review) Prohibits(macaroon.Access) error {
 	return notCarriedOut("needs a review by other people")
 }
 
-// Vouched is an attestation, for discharges: who asked, and the IDs of those who
-// approved. A first party gets it only if its verifier has the third party's key.
+// Vouched is an attestation in a discharge: it says who asked, and the IDs of those who approved. A
+// first party sees it only if its verifier has the third party's key.
 //
-// It speaks of some ticket of that third party in the token, which may be one
-// that the token's holder added.
+// It does not say which ticket it is about. The token's holder may have added a ticket of their own
+// for the same third party.
 type Vouched struct {
 	ID         string   `json:"id"`
 	Email      string   `json:"email,omitzero"`
@@ -137,8 +137,8 @@ func (*Vouched) CaveatType() macaroon.CaveatType { return vouchedType }
 // Name implements [macaroon.Caveat].
 func (*Vouched) Name() string { return "tp.Vouched" }
 
-// Prohibits implements [macaroon.Caveat]. An attestation is no condition, so one
-// that is judged as a condition is out of place.
+// Prohibits implements [macaroon.Caveat]. An attestation is not a condition, so it
+// allows nothing where it is checked as one.
 func (*Vouched) Prohibits(macaroon.Access) error {
 	return fmt.Errorf("%w: an attestation is out of place", macaroon.ErrBadCaveat)
 }

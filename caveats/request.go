@@ -6,11 +6,11 @@ import (
 	"github.com/superfly/macaroon"
 )
 
-// Requester says who asks, a person or a program, on the word of whoever sealed the
-// ticket. With a [Review], nobody need visit the page to ask, and [User] and [Group]
-// judge the requester. A ticket may have one.
+// Requester names the person or program that asks. The third party believes whoever
+// sealed the ticket. With a [Review], the review starts without a visit to the page, and
+// [User] and [Group] apply to this requester. A ticket may have one.
 //
-// It prohibits every access, so a handler that does not carry it out fails closed.
+// It prohibits every access, so a handler that does not enforce it refuses the ticket.
 type Requester struct {
 	ID     string   `json:"id"`
 	Label  string   `json:"label,omitzero"` // a name to show
@@ -31,12 +31,12 @@ func (*Requester) Prohibits(macaroon.Access) error { return notCarriedOut("names
 // run it. It runs once, unless the ticket has a [Span]. Package gate writes it. A ticket
 // may have one.
 //
-// It prohibits every access, so a handler that does not carry it out fails closed.
+// It prohibits every access, so a handler that does not enforce it refuses the ticket.
 type Action struct {
 	ID      string `json:"id"`
 	Service string `json:"service"`
 	Summary string `json:"summary"`         // for the page, notices and logs
-	Detail  string `json:"detail,omitzero"` // for the page alone
+	Detail  string `json:"detail,omitzero"` // shown only on the page
 }
 
 // CaveatType implements [macaroon.Caveat].
@@ -55,7 +55,7 @@ func (*Action) Prohibits(macaroon.Access) error {
 // Action's Summary names the kind, and its Detail shows the first request. A ticket may
 // have one, and must also have a MaxValidity (of package macaroon/auth) that is no longer.
 //
-// It prohibits every access, so a handler that does not carry it out fails closed.
+// It prohibits every access, so a handler that does not enforce it refuses the ticket.
 type Span struct {
 	Seconds uint64 `json:"seconds"`
 }
@@ -71,10 +71,10 @@ func (*Span) Prohibits(macaroon.Access) error {
 	return notCarriedOut("needs the approval of any number of requests")
 }
 
-// Presence has whoever asks or approves on the page prove that they are there, so that
+// Presence makes whoever asks or approves on the page prove they are present, so that
 // a stolen session is not enough.
 //
-// It prohibits every access, so a handler that does not carry it out fails closed.
+// It prohibits every access, so a handler that does not enforce it refuses the ticket.
 type Presence struct {
 	Passkey bool `json:"passkey"` // only a passkey will do, and not a fresh sign-in
 }

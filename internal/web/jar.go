@@ -12,13 +12,13 @@ type Jar struct {
 	Secure bool // the pages are served over https
 }
 
-// Name returns the name of a kind of cookie. Cookies know no ports, so it differs by
-// owner, which keeps servers on one host apart.
+// Name returns a cookie's name. It includes a hash of the owner, because servers on one host share
+// cookies across ports.
 func (j Jar) Name(kind, owner string) string {
 	sum := sha256.Sum256([]byte(owner))
 	name := fmt.Sprintf("%s-%x", kind, sum[:3])
 	if j.Secure {
-		return "__Host-" + name // which no other host of the site can set
+		return "__Host-" + name // a sibling subdomain cannot set such a cookie
 	}
 	return name
 }
@@ -32,5 +32,5 @@ func (j Jar) Set(w http.ResponseWriter, name, value string, life time.Duration) 
 	})
 }
 
-// Remove has the browser forget a cookie.
+// Remove deletes a cookie.
 func (j Jar) Remove(w http.ResponseWriter, name string) { j.Set(w, name, "", -time.Hour) }

@@ -1,5 +1,5 @@
-// Package web has what all our pages share: the look, the headers, the page that
-// says what went wrong, and how cookies are set.
+// Package web has what all our pages share: the layout, security headers, an error page and cookie
+// settings.
 package web
 
 import (
@@ -30,7 +30,7 @@ func Parse(text string) *template.Template {
 	return template.Must(layout.New("page").Parse(text))
 }
 
-// IsAt reports whether r is for the path, or for what is left of it by a proxy that strips a prefix.
+// IsAt reports whether r is for the path, allowing for a proxy that has stripped a prefix.
 func IsAt(r *http.Request, path string) bool {
 	return strings.HasSuffix("/"+path, "/"+strings.TrimPrefix(r.URL.Path, "/"))
 }
@@ -44,11 +44,11 @@ func Write(w http.ResponseWriter, status int, page *template.Template, view any)
 	}
 	w.Header().Set("Content-Type", "text/html; charset=utf-8")
 	w.WriteHeader(status)
-	_, _ = body.WriteTo(w) // a visitor who has gone cannot be told
+	_, _ = body.WriteTo(w) // fails only if the visitor has left
 	return nil
 }
 
-// A Notice is a page that says why a visit ends short of its goal, and what to do.
+// A Notice is a page that says why a visitor cannot continue, and what to do.
 type Notice struct {
 	Status            int
 	Title, Message    string

@@ -11,16 +11,15 @@ type Policy struct {
 	// OwnAssets allows styles, images and fonts of the page's origin, for a user's template.
 	OwnAssets bool
 
-	// NoForms is for pages that post nothing, and so need send no Referer, nor give one
-	// to where they redirect. Other pages have no form-action: browsers apply that to
-	// each redirect after a POST, so it would block return_to and a sign-in.
+	// NoForms forbids forms and sends no Referer. Pages with forms set no form-action at all, because
+	// browsers apply it to each redirect after a POST, which would block return_to and signing in.
 	NoForms bool
 
 	// Script is the text of the one inline script that may run.
 	Script string
 }
 
-// Protect sets the headers of every response of such a page.
+// Protect sets the security headers. Call it for every response.
 func (p Policy) Protect(h http.Header) {
 	sources, referrer := "style-src 'unsafe-inline'; img-src data:; ", "same-origin" // under no-referrer, a POST's Origin is null
 	if p.OwnAssets {

@@ -15,14 +15,15 @@ import (
 // clockSkew starts a discharge early, for a first party whose clock is behind.
 const clockSkew = time.Minute
 
-// A Grant is the most that a review's discharge allows, as fixed when it was asked for.
+// A Grant is the most that a review's discharge will allow. It is fixed when the requester asks, so
+// that reviewers grant only what they were shown.
 type Grant struct {
-	Caveats   []byte `json:"caveats"`             // MessagePack, less the top-level windows
+	Caveats   []byte `json:"caveats"`             // MessagePack, without the top-level windows
 	Seconds   int64  `json:"seconds,omitzero"`    // from the approval; zero is no limit
 	NotBefore int64  `json:"not_before,omitzero"` // Unix
 }
 
-// newGrant fixes the caveats, and turns their windows into a duration.
+// newGrant stores the caveats, and turns their windows into a duration.
 func newGrant(all []macaroon.Caveat, now time.Time) (*Grant, error) {
 	if err := token.CheckForDischarge(all); err != nil {
 		return nil, err
@@ -48,8 +49,8 @@ func (g *Grant) Duration() time.Duration {
 	return time.Duration(g.Seconds) * time.Second
 }
 
-// dischargeCaveats returns the caveats of a discharge that is made now. An attestation among
-// the later ones would add to what was shown, and so is left out.
+// dischargeCaveats returns the grant's caveats for a discharge made now, narrowed by later ones. It
+// drops attestations among those, since they would add to what reviewers saw.
 func (g *Grant) dischargeCaveats(later []macaroon.Caveat, now time.Time) ([]macaroon.Caveat, error) {
 	all, err := token.DecodeCaveats(g.Caveats)
 	if err != nil {
@@ -63,7 +64,7 @@ func (g *Grant) dischargeCaveats(later []macaroon.Caveat, now time.Time) ([]maca
 	return append(all, slices.DeleteFunc(slices.Clone(later), macaroon.IsAttestation)...), nil
 }
 
-// withMaxValidity returns the caveats with the ticket's MaxValidity, from now.
+// withMaxValidity adds a window for the ticket's MaxValidity, starting now.
 func (t Terms) withMaxValidity(all []macaroon.Caveat, now time.Time) []macaroon.Caveat {
 	if t.MaxValidity < policy.Forever {
 		return append(slices.Clone(all), Window(now, t.MaxValidity))
@@ -71,7 +72,7 @@ func (t Terms) withMaxValidity(all []macaroon.Caveat, now time.Time) []macaroon.
 	return slices.Clone(all)
 }
 
-// withVouched adds the attestation, which a gate cannot do without.
+// withVouched adds who asked and who approved, if Page.Attest is set. A gate always needs that.
 func (t Terms) withVouched(all []macaroon.Caveat, app *AppInput, asker Party, approvedBy []string) []macaroon.Caveat {
 	if !app.Attest && t.Action == nil {
 		return all
@@ -79,7 +80,7 @@ func (t Terms) withVouched(all []macaroon.Caveat, app *AppInput, asker Party, ap
 	return append(all, &caveats.Vouched{ID: asker.ID, Email: asker.Person.Email, ApprovedBy: approvedBy})
 }
 
-// Window returns the validity of a discharge that is made now, and lasts so long.
+// Window returns the validity of a discharge that is made now and lasts for d.
 func Window(now time.Time, d time.Duration) *macaroon.ValidityWindow {
 	return &macaroon.ValidityWindow{NotBefore: now.Add(-clockSkew).Unix(), NotAfter: now.Add(d).Unix()}
 }

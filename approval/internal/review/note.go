@@ -17,26 +17,26 @@ type Note struct {
 	Version int `json:"version"`
 	// Visitor asked for the review or, where there is none, made the decision.
 	Visitor Party `json:"visitor"`
-	// RememberFrom is the time of an approval that the client is remembered for.
+	// RememberFrom is the time of the approval, if the client is to be remembered.
 	RememberFrom  time.Time `json:"remember_from,omitzero"`
-	RememberScope string    `json:"remember_scope,omitzero"` // the page's, at that time
+	RememberScope string    `json:"remember_scope,omitzero"` // Page.RememberScope at that time
 
 	FlowID      string    `json:"flow_id,omitzero"`
 	Link        string    `json:"link,omitzero"`
 	Description string    `json:"description,omitzero"`
 	Reason      string    `json:"reason,omitzero"`   // the requester's or, until somebody acts, the client's
-	Validity    string    `json:"validity,omitzero"` // in words, where there is no Grant
+	Validity    string    `json:"validity,omitzero"` // in words; version 1 has this instead of Grant
 	Deadline    time.Time `json:"deadline,omitzero"`
 	Notified    bool      `json:"notified,omitzero"`
 	Votes       []Vote    `json:"votes,omitzero"`
 	DeniedBy    *Party    `json:"denied_by,omitzero"`
-	// NotifyingUntil is set while the first notice is on its way.
+	// NotifyingUntil is set while the first notice is being sent.
 	NotifyingUntil time.Time `json:"notifying_until,omitzero"`
-	// Marks has a random text for each change, by which a writer whose answer was
-	// lost knows its own.
+	// WriteIDs has a random ID for each write. If a store's answer is lost, the writer looks for its
+	// ID here to learn whether the write succeeded.
 	WriteIDs []string `json:"marks,omitzero"`
 
-	// Version 2 adds these, and the note that has only the client's Reason.
+	// Version 2 adds these fields, and notes that hold only the client's Reason.
 	Grant        *Grant `json:"grant,omitzero"`
 	DenialReason string `json:"denial_reason,omitzero"`
 }
@@ -44,8 +44,8 @@ type Note struct {
 // LatestVersion is the highest that this release reads.
 const LatestVersion = 2
 
-// MinVersion returns the version to store the note under. A replica that reads only
-// version 1 must refuse what it would misread, and can go on with the rest.
+// MinVersion returns the lowest version that can hold the note. During an upgrade, older replicas can
+// then work on every note that they understand.
 func (n *Note) MinVersion() int {
 	if n.Grant != nil || n.DenialReason != "" || !n.Asked() && n.Reason != "" {
 		return 2
@@ -69,13 +69,13 @@ func (n *Note) Approvers(name func(Party) string) (names []string) {
 	return names
 }
 
-// A Vote is an approval, and the indexes of the ticket's reviews that it counts for.
+// A Vote is one person's approval, with the indexes of the ticket's reviews that it counts for.
 type Vote struct {
 	By      Party `json:"by"`
 	Reviews []int `json:"reviews"`
 }
 
-// A Party is a visitor or a Requester, as a note or a cookie keeps them.
+// A Party is a visitor or a ticket's Requester, in the form that notes and cookies store.
 type Party struct {
 	ID     string         `json:"id"`
 	Name   string         `json:"name,omitzero"`
@@ -87,13 +87,13 @@ func PartyOf(r *caveats.Requester) Party {
 	return Party{r.ID, r.Label, caveats.Person{ID: r.ID, Email: r.Email, Groups: r.Groups}}
 }
 
-// withoutGroups is for those whose groups will not be needed again.
+// withoutGroups saves space in a note, for people whose groups will not be checked again.
 func (p Party) withoutGroups() Party {
 	p.Person.Groups = nil
 	return p
 }
 
-// has takes an ID that is an address for that address, as a Requester's may be.
+// has reports whether this is the party's address. A Requester's ID may be an address too.
 func (p Party) has(email string) bool { return address.In([]string{p.Person.Email, p.ID}, email) }
 
 // hasAddress also counts an ID that looks like an address.
@@ -107,8 +107,7 @@ func (p Party) is(other Party) bool {
 // Identifier returns the ID.
 func (p Party) Identifier() string { return p.ID }
 
-// Label names a person to others. People choose their names, so the address follows,
-// or else the ID.
+// Label names a person to others. A name is easy to fake, so the address or the ID follows it.
 func (p Party) Label() string {
 	known := cmp.Or(p.Person.Email, p.ID)
 	name := cmp.Or(safetext.Clean(p.Name), known)

@@ -8,28 +8,28 @@ import (
 	"github.com/superfly/macaroon"
 )
 
-// Actor is a visitor, or the ticket's Requester at init.
+// An Actor is whoever acts on a flow: a visitor, or the ticket's Requester in an init request.
 type Actor struct {
 	Party
 	Access macaroon.Access
 
 	Present    bool // they have the proof that a Presence asks for
-	FromTicket bool // this is the ticket's Requester, and no visitor
+	FromTicket bool // this is the ticket's Requester, not a visitor
 }
 
-// A Role is the part that somebody has in a flow, as it now stands.
+// A Role says what somebody may do with a flow in its current state.
 type Role int
 
 // The roles.
 const (
-	Outsider           Role = iota
-	SoleApprover            // approves or denies alone, as the ticket has no review
-	PotentialRequester      // may become the requester, as nobody has asked yet
-	Requester
-	Reviewer
+	Outsider           Role = iota // may not see the request
+	SoleApprover                   // approves or denies alone, as the ticket has no review
+	PotentialRequester             // may become the requester, as nobody has asked yet
+	Requester                      // has asked for the review
+	Reviewer                       // may vote or deny
 )
 
-// Why somebody is an outsider.
+// Reasons why somebody is an Outsider.
 var (
 	ErrTooEarly        = errors.New("the visitor is a reviewer, and nobody has asked yet")
 	ErrOwnRequest      = errors.New("the visitor has the requester's address")
@@ -37,7 +37,7 @@ var (
 	ErrNeverApprovable = errors.New("it could never be approved")
 )
 
-// RoleOf also says why, for an outsider.
+// RoleOf returns the actor's role. For an Outsider, the error says why.
 func RoleOf(t Terms, n *Note, who Actor, now time.Time) (Role, error) {
 	switch {
 	case !t.NeedsReview():

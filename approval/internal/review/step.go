@@ -1,6 +1,6 @@
-// Package review has the rules of the approval page, with no clock and no I/O. [Step]
-// takes a ticket's terms, the flow's note, who is there, what they pressed and the time,
-// and returns what to store.
+// Package review has the rules of the approval page, with no clock and no I/O. Start at [Step]: it
+// takes a ticket's terms, the flow's note, who is acting, what they pressed and the time, and returns
+// what to store.
 package review
 
 import (
@@ -17,7 +17,7 @@ import (
 	"github.com/macfly-go/tp/internal/wire"
 )
 
-// Beyond MaxVotes, an approval is kept only if a review still lacks it.
+// MaxVotes bounds the size of a note. Beyond it, a vote is kept only if a review still needs it.
 const MaxVotes = 32
 
 // A Decision is a button's value.
@@ -36,24 +36,24 @@ var permitted = map[Role][]Decision{
 	SoleApprover: {Approve, Deny}, Reviewer: {Approve, Deny}, PotentialRequester: {Ask}, Requester: {Withdraw},
 }
 
-// A Press is what somebody posted. The zero Press is a look at the page.
+// A Press is a posted form. The zero Press means that the visitor is only looking.
 type Press struct {
 	Decision Decision
 	Reason   string    // as typed
-	AppInput *AppInput // once Step has asked for it
+	AppInput *AppInput // nil until Step returns ErrNeedsAppInput
 }
 
-// An AppInput is what the application says when somebody asks, or gives the last approval.
+// AppInput is what Step needs from the application when somebody asks, or gives the last approval.
 type AppInput struct {
 	Caveats []macaroon.Caveat // for the requester or, with no review, the visitor
 	Attest  bool
 
-	// These are for an ask.
+	// These are needed only when somebody asks.
 	Note       Note // its FlowID, Link, Description and NotifyingUntil
 	ReviewTime time.Duration
 }
 
-// ErrNeedsAppInput means that the press will count, and is to be stepped again with an Offer.
+// ErrNeedsAppInput means that the press will count. Call Step again with Press.AppInput set.
 var ErrNeedsAppInput = errors.New("the step needs an offer")
 
 // A Refusal is why a press changes nothing. Any other error of Step is a failure.
@@ -70,7 +70,7 @@ const (
 
 func (r Refusal) Error() string { return string(r) }
 
-// A Kind says what happened, as the record spells it.
+// A Kind says what a change does. The audit log uses these values.
 type Kind string
 
 // The kinds.
@@ -83,7 +83,7 @@ const (
 	Lapsed    Kind = "lapsed"
 )
 
-// Outcome returns how a flow stands after such a change.
+// Outcome returns the flow's outcome after such a change, which is empty if it is still pending.
 func (k Kind) Outcome() flow.Outcome {
 	return map[Kind]flow.Outcome{Approved: flow.Approved, Denied: flow.Refused, Lapsed: flow.Refused, Withdrawn: flow.Withdrawn}[k]
 }
@@ -92,21 +92,21 @@ func (k Kind) Outcome() flow.Outcome {
 type Change struct {
 	Kind     Kind
 	Note     Note
-	Lifetime time.Duration     // of a flow that has been asked for
+	Lifetime time.Duration     // how long the flow lives from now, if somebody has just asked
 	Caveats  []macaroon.Caveat // of the discharge
 	Message  string            // for the client
 	Denial   string            // the reason that came with a denial
 }
 
-// Step returns what a press changes in a flow that is pending. With neither a change nor
-// an error, there is nothing to do: it was a look, or has been done already.
+// Step returns what a press changes in a pending flow. It returns nil, nil if there is nothing to do:
+// the visitor is only looking, or the press has been applied already.
 func Step(t Terms, n *Note, who Actor, press Press, now time.Time) (*Change, error) {
 	role, _ := RoleOf(t, n, who, now)
 	reason, tooLong := wire.Reason(press.Reason)
 	switch d := press.Decision; {
 	case role == Outsider:
 		return nil, NotPermitted
-	case n.Asked() && !now.Before(n.Deadline): // in a store that has kept the flow longer
+	case n.Asked() && !now.Before(n.Deadline): // some stores keep a flow past its deadline
 		return &Change{Kind: Lapsed, Note: *n, Message: "the request lapsed before it was approved"}, nil
 	case d == "", AlreadyApplied(t, n, "", who, press):
 		return nil, nil
@@ -133,7 +133,7 @@ func Step(t Terms, n *Note, who Actor, press Press, now time.Time) (*Change, err
 	}
 }
 
-// AlreadyApplied reports whether the flow shows what was pressed, by this post or an earlier one.
+// AlreadyApplied reports whether the flow already has the effect of this press by this person.
 func AlreadyApplied(t Terms, n *Note, outcome flow.Outcome, who Actor, press Press) bool {
 	if n == nil {
 		return false
@@ -155,7 +155,7 @@ func AlreadyApplied(t Terms, n *Note, outcome flow.Outcome, who Actor, press Pre
 }
 
 func ask(t Terms, who Actor, reason string, app *AppInput, now time.Time) (*Change, error) {
-	// The ticket's conditions are not judged again, so the review ends with its window.
+	// The ticket's conditions are not checked again later, so the review must end with its window.
 	c := &Change{Kind: Asked, Note: app.Note, Lifetime: max(min(TimeLeft(t.Conditions, now), app.ReviewTime), time.Millisecond)}
 	c.Note.Visitor, c.Note.Reason, c.Note.Deadline = who.Party, reason, now.Add(c.Lifetime)
 	var err error
@@ -177,7 +177,7 @@ func vote(t Terms, n *Note, who Actor, app *AppInput, now time.Time) (*Change, e
 		return nil, ErrNeedsAppInput
 	}
 	all := t.withMaxValidity(app.Caveats, now)
-	if n.Grant != nil { // which a review that began under version 1 lacks
+	if n.Grant != nil { // a version 1 note has none
 		var err error
 		if all, err = n.Grant.dischargeCaveats(all, now); err != nil {
 			return nil, err

@@ -1,5 +1,5 @@
-// Package flow has what the third party's engines know of a stored flow. The root
-// package exports its errors, and gives their meanings.
+// Package flow has the types and errors of a stored flow, for the packages below the root. The root
+// package exports and documents the errors.
 package flow
 
 import (
@@ -25,7 +25,7 @@ var (
 	ErrCollected        = fmt.Errorf("%w: %w and collected", ErrNotFound, ErrAlreadyDecided)
 )
 
-// IsTemporary reports whether err says nothing about the flow itself.
+// IsTemporary reports whether err is a passing failure, so that the flow may still exist.
 func IsTemporary(err error) bool {
 	return errors.Is(err, ErrStoreUnavailable) || errors.Is(err, ErrStoreFull) ||
 		errors.Is(err, context.DeadlineExceeded) || errors.Is(err, context.Canceled)

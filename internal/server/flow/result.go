@@ -22,15 +22,15 @@ const (
 // DefaultRefusal is the message of a refusal that was given none.
 const DefaultRefusal = "the request was refused"
 
-// A Result is the stored body of a decided flow: the client's answer, beside what
-// only the third party reads.
+// A Result is the stored body of a decided flow: the client's answer, plus fields that only the third
+// party reads.
 type Result struct {
 	wire.Answer
 	Note      []byte `json:"note,omitempty"`
 	Withdrawn bool   `json:"withdrawn,omitempty"`
 }
 
-// NewResult returns a decision's result. An approval's still lacks its discharge.
+// NewResult returns the result of a decision. For an approval, the caller adds the discharge.
 func NewResult(outcome Outcome, note []byte, message string) (Result, error) {
 	r := Result{Note: note}
 	switch outcome {
@@ -63,8 +63,8 @@ func (r Result) Body() []byte {
 	return body
 }
 
-// ParseResult reads a stored body, and returns the part that is the client's. A
-// body that the application stored itself goes to the client as it is.
+// ParseResult reads a stored body, and also returns the part to send to the client. A body that the
+// application stored itself is sent unchanged.
 func ParseResult(body []byte) (r Result, public []byte) {
 	if json.Unmarshal(body, &r) != nil {
 		return Result{}, body

@@ -21,12 +21,12 @@ type Polls struct {
 	drain        chan struct{}
 }
 
-// Until calls try at once and after each hint, until it returns true, the time is
-// up, ctx ends or the polls are drained.
+// Until calls try at once, and again whenever hints signals a change. It stops when try returns true,
+// the limit passes, ctx ends or Drain is called.
 func (p *Polls) Until(ctx context.Context, limit time.Duration, hints <-chan struct{}, try func() bool) {
 	timer := time.NewTimer(limit)
 	defer timer.Stop()
-	for ctx.Err() == nil && !try() { // a client that has gone must not spend the result
+	for ctx.Err() == nil && !try() { // do not collect a result for a client that has left
 		select {
 		case <-hints:
 		case <-ctx.Done():
@@ -38,7 +38,7 @@ func (p *Polls) Until(ctx context.Context, limit time.Duration, hints <-chan str
 	}
 }
 
-// Drain ends every wait, now and from now on.
+// Drain ends all current and future waits.
 func (p *Polls) Drain() { p.closed.Do(func() { close(p.drained()) }) }
 
 func (p *Polls) drained() chan struct{} {
@@ -46,7 +46,7 @@ func (p *Polls) drained() chan struct{} {
 	return p.drain
 }
 
-// Time returns how long the poll may be held and still get its answer out.
+// Time returns how long a poll may wait and still have time to send its answer.
 func Time(r *http.Request, maxWait time.Duration) time.Duration {
 	wait := min(preferredWait(r.Header[wire.HeaderPrefer]), cmp.Or(maxWait, defaultMaxWait))
 	if wait <= 0 {

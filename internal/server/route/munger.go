@@ -31,7 +31,7 @@ func UserSecret(m Munger, r *http.Request) (userSecret string, err error) {
 	return userSecret, nil
 }
 
-// UserURL returns a flow's page. A path outside pagesBelow is moved there.
+// UserURL returns the URL of a flow's page. A path that is not below pagesBelow gets that prefix.
 func UserURL(m Munger, userSecret, pagesBelow string) (url string, err error) {
 	defer catchMissingMunger(&err)
 	url = m.UserSecretToURL(userSecret)
@@ -41,7 +41,7 @@ func UserURL(m Munger, userSecret, pagesBelow string) (url string, err error) {
 	return MoveBelow(pagesBelow, url), nil
 }
 
-// MoveBelow puts base in front of a URL that is a path outside it.
+// MoveBelow prefixes url with base, if url is an absolute path that is not already below base.
 func MoveBelow(base, url string) string {
 	if strings.HasPrefix(url, "/") && !strings.HasPrefix(url, "//") && !strings.HasPrefix(url, base+"/") {
 		return base + url
@@ -57,8 +57,8 @@ func catchMissingMunger(err *error) {
 	}
 }
 
-// PageRequest returns the request with the path that the browser asked for, if the
-// munger knows that, and otherwise with the path below the location's.
+// PageRequest returns r with the path that the munger expects: the full public path if the munger
+// finds a secret in it, and otherwise the part below the location.
 func PageRequest(m Munger, r *http.Request, base, below string) *http.Request {
 	public := withPath(r, base+below)
 	if _, err := UserSecret(m, public); err != nil {

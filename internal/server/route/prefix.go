@@ -9,13 +9,13 @@ import (
 
 var errNoUserSecret = errors.New("the request's URL holds no user secret")
 
-// SecretAfter is a PrefixMunger's UserSecretFromRequest.
+// SecretAfter implements UserSecretFromRequest for a PrefixMunger.
 func SecretAfter(munger string, r *http.Request) (string, error) {
 	prefix, err := url.Parse(munger)
 	if err != nil {
 		return "", errors.New("the PrefixMunger is not a path or a URL")
 	}
-	// The secret lies in the last segment, whose start may be in the prefix.
+	// The secret is in the last segment. The prefix may include the start of that segment.
 	folder, start := CutLastSegment(prefix.Path)
 	requestFolder, segment := CutLastSegment(r.URL.Path)
 	userSecret, found := strings.CutPrefix(segment, start)

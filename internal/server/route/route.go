@@ -23,10 +23,10 @@ var (
 	builtInSecret = regexp.MustCompile(`(?i)[A-Z2-7]{16}-[A-Z2-7]{8,}(-[A-Z2-7]+)*`)
 )
 
-// Split returns the location's path, with no slash at its end, and what the
-// request's path has below it. A proxy may have stripped the first already.
+// Split returns the location's path without a final slash, and the rest of the request's path. It also
+// works if a proxy has already stripped the location's path.
 func Split(location, path string) (base, below string) {
-	if strings.Count(location, "/") > len("//") { // or else it has no path
+	if strings.Count(location, "/") > len("//") { // skip parsing a location that has no path
 		if u, err := url.Parse(location); err == nil {
 			base = strings.TrimRight(u.Path, "/")
 		}
@@ -40,11 +40,10 @@ func Split(location, path string) (base, below string) {
 	return base, path
 }
 
-// Misrouted reports whether a path that is no route was meant for the protocol.
+// Misrouted reports whether an unknown path looks like one of the protocol's.
 func Misrouted(path string) bool { return protocolPath.MatchString(path) }
 
-// NotFound answers a request that is about no flow. One that was meant for the protocol
-// is told where it belongs.
+// NotFound answers 404. If the request looks meant for the protocol, it names the right route.
 func NotFound(w http.ResponseWriter, r *http.Request, location string) {
 	if base, path := Split(location, r.URL.Path); Misrouted(path) || path == "/" && r.Method == http.MethodPost {
 		wire.WriteError(w, http.StatusNotFound, "no such route: an init request is POST "+Escape(base)+wire.InitPath+
@@ -54,11 +53,11 @@ func NotFound(w http.ResponseWriter, r *http.Request, location string) {
 	http.NotFound(w, r)
 }
 
-// Escape returns a path as a URL spells it.
+// Escape percent-encodes a path.
 func Escape(path string) string { return (&url.URL{Path: path}).EscapedPath() }
 
-// Redacted returns the request's path with a placeholder for any flow's secret,
-// also where the path only comes near a route. The munger may be nil.
+// Redacted returns the request's path with a placeholder for any flow's secret, even if the path is
+// slightly wrong. The munger may be nil.
 func Redacted(location string, m Munger, r *http.Request) string {
 	path := r.URL.Path
 	if Misrouted(path) {
@@ -70,7 +69,7 @@ func Redacted(location string, m Munger, r *http.Request) string {
 	return safetext.Redact(strings.ReplaceAll(Escape(path), Escape(placeholder), placeholder))
 }
 
-// hideUserSecret asks the munger about the path, and then about each start of it.
+// hideUserSecret has the munger look for a secret in the path, and then in each prefix of it.
 func hideUserSecret(location string, m Munger, r *http.Request) string {
 	segments := strings.SplitN(r.URL.Path, "/", maxSegments)
 	for n := len(segments); n > 0; n-- {

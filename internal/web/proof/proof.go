@@ -1,5 +1,5 @@
-// Package proof keeps the cookies which say that a person was there for one flow, a
-// moment ago. Each is apart from any session, so a stolen session has none.
+// Package proof keeps cookies that prove that a person was present for one flow in the last few
+// minutes. They are separate from the session cookie, so stealing that is not enough.
 package proof
 
 import (
@@ -30,22 +30,22 @@ type cookie struct {
 	Who     string `json:"w"`
 }
 
-// Cookies are the proofs of one Confirmer.
+// Cookies sets and reads the proofs of one Confirmer.
 type Cookies struct {
 	jar  web.Jar
 	name string
 	box  *seal.Box
 }
 
-// New returns the proofs of an owner: any words that name the Confirmer and its
-// settings. No other owner's proofs count for it.
+// New returns the Cookies of an owner, which is any text that identifies the Confirmer and its
+// settings. Proofs of another owner do not count.
 func New(owner string, jar web.Jar, keys ...[]byte) (*Cookies, error) {
 	box, err := seal.New("tp proof "+owner, keys...)
 	return &Cookies{jar, jar.Name("tp-proof", owner), box}, err
 }
 
-// Set gives the browser the proof that who was there at that time, for the page's flow.
-// It counts from then, since the evidence may have been held back on its way.
+// Set gives the browser a proof that who was present at the given time, for the page's flow. The
+// proof's lifetime starts then, so delaying the evidence does not extend it.
 func (c *Cookies) Set(w http.ResponseWriter, pageURL, who string, at time.Time) error {
 	flow := flowOf(pageURL)
 	value, err := c.box.Seal(cookie{version, min(at.UnixMilli(), time.Now().UnixMilli()), flow, who})
@@ -55,7 +55,7 @@ func (c *Cookies) Set(w http.ResponseWriter, pageURL, who string, at time.Time) 
 	return err
 }
 
-// Holder returns who the request proves was there for the page's flow, if anybody.
+// Holder returns the person in the request's proof for the page's flow, if it has one.
 func (c *Cookies) Holder(r *http.Request, pageURL string) (who string, ok bool) {
 	flow := flowOf(pageURL)
 	for _, sent := range r.CookiesNamed(c.nameFor(flow)) {
@@ -79,8 +79,7 @@ func (c *Cookies) RemoveAll(w http.ResponseWriter, r *http.Request) {
 // nameFor differs by flow, so that tabs do not overwrite one another.
 func (c *Cookies) nameFor(flow string) string { return c.name + "-" + flow[:8] }
 
-// flowOf hashes what in a page's URL can name its flow: the path, and the query but
-// for return_to.
+// flowOf identifies a flow by a hash of its page's path and query, without return_to.
 func flowOf(pageURL string) string {
 	if u, err := url.Parse(pageURL); err == nil {
 		query := u.Query()
