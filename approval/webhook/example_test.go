@@ -8,7 +8,20 @@ import (
 
 	"github.com/macfly-go/tp/approval"
 	"github.com/macfly-go/tp/approval/webhook"
+	"github.com/macfly-go/tp/kv"
 )
+
+func ExampleConfig() {
+	var (
+		store kv.Store // from redisstore.NewKV or pgstore.NewKV
+		key   []byte   // 32 random bytes, the same on every replica
+	)
+	sender, err := webhook.New(webhook.Config{URL: os.Getenv("WEBHOOK_URL"), KV: store, Keys: [][]byte{key}})
+	if err != nil {
+		log.Fatal(err)
+	}
+	sender.Close(context.Background())
+}
 
 func Example() {
 	page := &approval.Page{} // see package approval for its other fields

@@ -1,16 +1,15 @@
-// Package webhook posts each change of a request to a URL, in the background.
+// Package webhook tells reviewers of requests in a chat, such as Slack, Mattermost,
+// Discord or Teams. Call [New], and give [Sender.Notify] to an [approval.Page].
+//
+// docs/notices.md is the manual.
 package webhook
 
 import (
-	"bytes"
 	"context"
 	"errors"
 	"fmt"
-	"io"
-	"net"
 	"net/http"
 	"net/url"
-	"strings"
 	"sync"
 	"time"
 
@@ -18,17 +17,11 @@ import (
 
 	"github.com/macfly-go/tp/approval"
 	"github.com/macfly-go/tp/internal/origin"
-	"github.com/macfly-go/tp/internal/wire"
+	"github.com/macfly-go/tp/kv"
 )
 
-const (
-	maxQueued  = 1000
-	maxTries   = 8
-	firstPause = time.Second     // it doubles, so the tries span about two minutes
-	maxPause   = time.Minute     // whatever Retry-After says: Discord's unversioned URLs give it in milliseconds
-	maxWait    = 3 * time.Second // of a requester, for the first notice
-	tryTimeout = 10 * time.Second
-)
+// maxWait is how long a requester waits to learn whether the chat took their first notice.
+const maxWait = 3 * time.Second
 
 var (
 	errFull   = errors.New("the webhook's queue is full")
@@ -47,6 +40,15 @@ type Config struct {
 	// Mattermost show.
 	Body []byte
 
+	// KV keeps each request's first notice until it is sent. If this process ends
+	// first, any Sender with the same URL, KV and key sends it. While KV is nil or
+	// failing, notices are sent from memory.
+	KV kv.Store
+
+	// Keys are required with KV, and are 32 random bytes each. The first seals what
+	// is stored, and all open it.
+	Keys [][]byte
+
 	// Transport makes the requests. Nil means [http.DefaultTransport].
 	Transport http.RoundTripper
 
@@ -54,199 +56,131 @@ type Config struct {
 	Log logrus.FieldLogger
 }
 
-// A Sender delivers each request's messages in order, and one message at a time. A 429
-// slows them all, and one request's other trouble holds up no other. The URL is a secret, of which it logs no part.
+// A Sender posts one message at a time, in the background. First notices go before later
+// news, and requesters take turns. Changes of one request that are waiting together become
+// one message. A message may arrive twice. A Sender is safe for concurrent use.
 type Sender struct {
-	url  *url.URL
-	body encoder
-	http *http.Client
-	log  logrus.FieldLogger
+	url    *url.URL
+	body   encoder
+	client *http.Client
+	log    logrus.FieldLogger
+	outbox *outbox // nil without a KV
 
-	ctx     context.Context // ends when Close runs out of time
-	cancel  context.CancelFunc
-	closing chan struct{}
-	turn    chan struct{} // a lock
-	workers sync.WaitGroup
+	closing      context.Context // ends when Close is called
+	stopped      context.Context // ends when Close runs out of time
+	close, stop  context.CancelFunc
+	queueChanged chan struct{}
+	goroutines   sync.WaitGroup
 
-	mu     sync.Mutex
-	queues map[string][]message // by request, while it has a worker
-	queued int
+	mu    sync.Mutex
+	queue queue
 }
 
-type message struct {
-	body  []byte
-	first chan error // gets how the first try went, other than a 429
-}
-
-func (m message) report(err error) {
-	select {
-	case m.first <- err:
-	default:
-	}
-}
-
-// New checks c and returns a Sender. An error names the field at fault, as in "Config.URL".
+// New checks c and starts a Sender, which runs until it is closed. An error names the
+// field at fault, as in "Config.URL".
 func New(c Config) (*Sender, error) {
-	target, err := origin.Parse(c.URL)
-	if err != nil {
-		return nil, fmt.Errorf("webhook: Config.URL: the webhook's URL is %w", err)
-	}
-	body, err := parseBody(c.Body)
-	if err != nil {
-		return nil, fmt.Errorf("webhook: Config.Body: %w", err)
-	}
 	if c.Log == nil {
 		c.Log = logrus.StandardLogger()
 	}
 	// A redirect would turn the POST into a GET, or take the link elsewhere.
 	noRedirect := func(*http.Request, []*http.Request) error { return http.ErrUseLastResponse }
 	s := &Sender{
-		url: target, body: body, http: &http.Client{Transport: c.Transport, Timeout: tryTimeout, CheckRedirect: noRedirect}, log: c.Log,
-		closing: make(chan struct{}), turn: make(chan struct{}, 1), queues: map[string][]message{},
+		client: &http.Client{Transport: c.Transport, Timeout: postTimeout, CheckRedirect: noRedirect},
+		log:    c.Log, queueChanged: make(chan struct{}, 1),
 	}
-	s.ctx, s.cancel = context.WithCancel(context.Background())
+	var err error
+	if s.url, err = origin.Parse(c.URL); err != nil {
+		return nil, fmt.Errorf("webhook: Config.URL: the webhook's URL is %w", err)
+	}
+	if s.body, err = parseBody(c.Body); err != nil {
+		return nil, fmt.Errorf("webhook: Config.Body: %w", err)
+	}
+	if s.outbox, err = newOutbox(c); err != nil {
+		return nil, fmt.Errorf("webhook: Config.Keys: %w", err)
+	}
+	s.closing, s.close = context.WithCancel(context.Background())
+	s.stopped, s.stop = context.WithCancel(context.Background())
+	s.goroutines.Go(s.deliverAll)
+	if s.outbox != nil {
+		s.goroutines.Go(s.watchOutbox)
+	}
 	return s, nil
 }
 
-// Notify is for [approval.Page.Notify]. The page tells a requester that reviewers have had
-// the first notice, so for that one it waits a moment, and returns nil only if the webhook
-// took it. It does not wait for the others.
+// Notify queues a message, and is for [approval.Page.Notify]. The page tells a requester
+// whether reviewers have been told. So for a first notice Notify waits up to three seconds,
+// and returns nil only if the chat took it. It does not wait for later news.
 func (s *Sender) Notify(_ context.Context, r approval.Request) error {
-	body, err := s.body(r)
-	if err != nil {
-		return err
+	if !isFirst(r) {
+		return s.enqueue(&notice{request: r})
 	}
-	m := message{body, make(chan error, 1)}
-	if err := s.enqueue(r.ID, m); err != nil || r.State != approval.Waiting || len(r.ApprovedBy) > 0 {
+	timeout := time.After(maxWait)
+	result := make(chan error, 1)
+	if err := s.enqueue(&notice{request: r, urgent: true, saved: s.outbox.save(r), result: result}); err != nil {
 		return err
 	}
 	select {
-	case err := <-m.first:
+	case err := <-result:
 		return err
-	case <-time.After(maxWait):
+	case <-timeout:
 		return errSlow
 	}
 }
 
-func (s *Sender) enqueue(id string, m message) error {
+func (s *Sender) enqueue(n *notice) error {
 	s.mu.Lock()
 	defer s.mu.Unlock()
-	switch {
-	case s.isClosing():
+	if s.closing.Err() != nil {
 		return errClosed
-	case s.queued == maxQueued:
-		return errFull
 	}
-	queue, working := s.queues[id]
-	s.queues[id] = append(queue, m)
-	s.queued++
-	if !working {
-		s.workers.Go(func() { s.work(id) })
+	if n.request.State != approval.Waiting {
+		s.unsave(n) // so that no replica sends the first notice after this
+	}
+	if dropped := s.queue.add(n); dropped != nil {
+		s.unsave(dropped)
+		if dropped == n {
+			return errFull
+		}
+		s.log.WithField("flow", dropped.request.ID).WithError(errFull).Error(notDelivered)
+	}
+	select {
+	case s.queueChanged <- struct{}{}:
+	default:
 	}
 	return nil
 }
 
-// Close gives each queued message one more try, until ctx ends.
+// unsave removes the request's first notice from the outbox, in the background.
+func (s *Sender) unsave(n *notice) {
+	if s.outbox != nil {
+		s.goroutines.Go(func() { s.outbox.remove(n.request.ID) })
+	}
+}
+
+// watchOutbox queues the stored notices that no Sender has a claim on.
+func (s *Sender) watchOutbox() {
+	for s.closing.Err() == nil {
+		for saved := range s.outbox.unclaimed(s.closing) {
+			_ = s.enqueue(&notice{request: saved.Request, urgent: true, saved: saved}) // nobody is waiting for the result
+		}
+		sleep(s.closing, watchInterval)
+	}
+}
+
+// Close sends what is queued, until ctx ends. A message that fails is not tried again,
+// unless the chat only asked for a pause. Unsent first notices stay in the KV.
 func (s *Sender) Close(ctx context.Context) {
-	defer s.cancel()
-	defer context.AfterFunc(ctx, s.cancel)()
+	defer s.stop()
+	defer context.AfterFunc(ctx, s.stop)()
 	s.mu.Lock()
-	if !s.isClosing() {
-		close(s.closing)
-	}
+	s.close()
 	s.mu.Unlock()
-	s.workers.Wait()
+	s.goroutines.Wait()
 }
 
-func (s *Sender) isClosing() bool {
-	select {
-	case <-s.closing:
-		return true
-	default:
-		return false
-	}
-}
-
-func (s *Sender) work(id string) {
-	s.mu.Lock()
-	defer s.mu.Unlock()
-	for len(s.queues[id]) > 0 {
-		m := s.queues[id][0]
-		s.mu.Unlock()
-		s.deliver(s.log.WithField("flow", id), m)
-		s.mu.Lock()
-		s.queues[id] = s.queues[id][1:]
-		s.queued--
-	}
-	delete(s.queues, id)
-}
-
-func (s *Sender) deliver(log logrus.FieldLogger, m message) {
-	s.turn <- struct{}{}
-	defer func() { <-s.turn }()
-	for try := 1; ; try++ {
-		last := try == maxTries || s.isClosing()
-		status, retryAfter, err := s.post(m.body)
-		if err == nil {
-			m.report(nil)
-			return
-		}
-		limited := status == http.StatusTooManyRequests
-		entry := log.WithFields(logrus.Fields{"try": try, logrus.ErrorKey: s.explain(err)})
-		if last || !limited && status != 0 && status != http.StatusRequestTimeout && status/100 != 5 {
-			m.report(errFailed)
-			entry.Error("webhook: a message was not delivered")
-			return
-		}
-		entry.Warn("webhook: a message will be sent again")
-		pause := min(max(firstPause<<(try-1), retryAfter), maxPause)
-		if limited { // it keeps the turn, so that the others wait too
-			s.sleep(pause)
-			continue
-		}
-		m.report(errFailed)
-		<-s.turn
-		s.sleep(pause)
-		s.turn <- struct{}{}
-	}
-}
-
-func (s *Sender) sleep(d time.Duration) {
+func sleep(ctx context.Context, d time.Duration) {
 	select {
 	case <-time.After(d):
-	case <-s.closing:
+	case <-ctx.Done():
 	}
-}
-
-// post returns a status of zero if there was no answer.
-func (s *Sender) post(body []byte) (status int, retryAfter time.Duration, err error) {
-	request, err := http.NewRequestWithContext(s.ctx, http.MethodPost, s.url.String(), bytes.NewReader(body))
-	if err != nil {
-		return 0, 0, err
-	}
-	request.Header.Set("Content-Type", wire.ContentJSON)
-	answer, err := s.http.Do(request)
-	if err != nil {
-		return 0, 0, err
-	}
-	_, _ = io.CopyN(io.Discard, answer.Body, 4<<10) // so that the connection serves again
-	_ = answer.Body.Close()
-	if answer.StatusCode/100 == 2 {
-		return answer.StatusCode, 0, nil
-	}
-	retryAfter, _ = wire.ParseSeconds(answer.Header.Get("Retry-After"))
-	return answer.StatusCode, retryAfter, fmt.Errorf("it answered HTTP %d", answer.StatusCode)
-}
-
-// explain returns err's cause without the URL. Even its host may be the secret.
-func (s *Sender) explain(err error) string {
-	if outer, ok := errors.AsType[*url.Error](err); ok {
-		err = outer.Err
-	}
-	if outer, ok := errors.AsType[*net.OpError](err); ok {
-		err = outer.Err
-	}
-	// Go quotes a malformed answer, which may echo the request.
-	cause, _, _ := strings.Cut(err.Error(), ` "`)
-	return strings.ReplaceAll(cause, s.url.Hostname(), "[host]")
 }

@@ -37,7 +37,8 @@ type message struct {
 
 // A receiver is the webhook. It keeps what it answered with a 200.
 type receiver struct {
-	answer func(context.Context, message) (status int, err error)
+	answer     func(context.Context, message) (status int, err error)
+	retryAfter string // "30" by default
 
 	mu    sync.Mutex
 	tries int
@@ -60,7 +61,7 @@ func (r *receiver) RoundTrip(request *http.Request) (*http.Response, error) {
 	}
 	header := http.Header{"Location": {"/elsewhere"}}
 	if status == http.StatusTooManyRequests || status == http.StatusServiceUnavailable {
-		header.Set("Retry-After", "30")
+		header.Set("Retry-After", cmp.Or(r.retryAfter, "30"))
 	}
 	return &http.Response{StatusCode: status, Header: header, Body: io.NopCloser(strings.NewReader("hunter2"))}, nil
 }
@@ -112,7 +113,7 @@ func sent(t testing.TB, request approval.Request) message {
 func waiting() approval.Request {
 	return approval.Request{
 		ID: "1", URL: link, State: approval.Waiting, Purpose: "Deploy.\nNow.", Reason: "v1.2 at 10:30", ApprovedBy: []string{"8"},
-		Deadline: time.Date(2000, 1, 2, 3, 4, 0, 0, time.UTC),
+		Deadline: time.Date(2100, 1, 2, 3, 4, 0, 0, time.UTC),
 		Review: approval.ReviewView{
 			Requester: "requester@example.com", Validity: "1 hour", Needs: "2 approvals from members of “sre”", ApprovedBy: []string{"One (one)"},
 		},
@@ -219,7 +220,6 @@ func TestTheFirstNoticeCountsOnlyOnceItIsTaken(t *testing.T) {
 			log, _ := CaptureLog()
 			sender := newSender(t, &receiver{answer: func(context.Context, message) (int, error) { return status, nil }}, log)
 			ErrorHas(t, sender.Notify(t.Context(), approval.Request{State: approval.Waiting}), says)
-			sender.Close(t.Context())
 		})
 	}
 }
@@ -274,7 +274,7 @@ func FuzzWebhookText(f *testing.F) {
 
 var ours = regexp.MustCompile(`^(\. )?(Waiting for approval: a request of |To run once on |(Purpose|Reason|Why not|): |(Approved|Denied) by |Answer by 1 Jan 00:00 UTC:)$`)
 
-func TestRetriesKeepOrderAndHoldUpNobodyElse(t *testing.T) {
+func TestARetryHoldsUpNobodyElse(t *testing.T) {
 	synctest.Test(t, func(t *testing.T) {
 		log, _ := CaptureLog()
 		start := time.Now()
@@ -290,13 +290,12 @@ func TestRetriesKeepOrderAndHoldUpNobodyElse(t *testing.T) {
 			return sender.Notify(t.Context(), approval.Request{ID: reason[:1], Reason: reason})
 		}
 		NoError(t, notify("a1"))
-		NoError(t, notify("a2"))
 		NoError(t, notify("b1"))
 		NoError(t, notify("b2"))
 		time.Sleep(29 * time.Second)
 		Equal(t, "before Retry-After", r.reasons(), []string{"b1", "b2"})
 		time.Sleep(2 * time.Second)
-		Equal(t, "after it", r.reasons(), []string{"b1", "b2", "a1", "a2"})
+		Equal(t, "after it", r.reasons(), []string{"b1", "b2", "a1"})
 	})
 }
 
@@ -329,7 +328,7 @@ func TestAHungWebhookFillsTheQueueAndHoldsUpNeitherPageNorStop(t *testing.T) {
 		start := time.Now()
 		sender := newSender(t, &receiver{answer: func(ctx context.Context, _ message) (int, error) { <-ctx.Done(); return 0, ctx.Err() }}, log)
 		for i := range 1000 {
-			NoError(t, sender.Notify(t.Context(), approval.Request{ID: fmt.Sprint(i % 10)}))
+			NoError(t, sender.Notify(t.Context(), approval.Request{ID: fmt.Sprint(i)}))
 		}
 		ErrorHas(t, sender.Notify(t.Context(), approval.Request{}), "full")
 		ctx, cancel := context.WithTimeout(t.Context(), time.Second)

@@ -39,11 +39,6 @@ func (f *serveFlags) run(ctx context.Context) error {
 	if err != nil {
 		return err
 	}
-	notify, drain, err := f.startWebhook(log)
-	if err != nil {
-		return err
-	}
-	defer drain()
 	listener, err := net.Listen("tcp", f.listen)
 	if err != nil {
 		return badInput("-listen: %w", err)
@@ -69,6 +64,15 @@ func (f *serveFlags) run(ctx context.Context) error {
 		return unusable(fmt.Errorf("%s: %w", f.store.flag(), err))
 	}
 	defer store.Close()
+	values, err := store.OpenKV(ctx)
+	if err != nil {
+		log.WithError(err).Warn("running without the key-value store, so a restart may lose notices")
+	}
+	notify, drain, err := f.startWebhook(values, keys, log)
+	if err != nil {
+		return err
+	}
+	defer drain()
 
 	third := &tp.TP{Location: f.location, Key: keys[0], Store: store.Flows, ReturnToOrigins: f.returnTo, Strict: true, Log: log}
 	for _, old := range keys[1:] {

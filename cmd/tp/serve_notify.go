@@ -10,11 +10,13 @@ import (
 
 	"github.com/macfly-go/tp/approval"
 	"github.com/macfly-go/tp/approval/webhook"
+	"github.com/macfly-go/tp/kv"
 )
 
 const webhookDrainTime = 5 * time.Second
 
-func (f *serveFlags) startWebhook(log logrus.FieldLogger) (notify func(context.Context, approval.Request) error, drain func(), err error) {
+// startWebhook returns a nil notify if there is no webhook. The store may be nil.
+func (f *serveFlags) startWebhook(store kv.Store, keys [][]byte, log logrus.FieldLogger) (notify func(context.Context, approval.Request) error, drain func(), err error) {
 	text, err := f.notify.readLine()
 	if err == nil && text == "" && isSet(f.flags, "notify-body") {
 		err = badInput("-notify-body needs -notify-file or -notify-env, to say where it goes")
@@ -23,6 +25,9 @@ func (f *serveFlags) startWebhook(log logrus.FieldLogger) (notify func(context.C
 		return nil, func() {}, err
 	}
 	config := webhook.Config{URL: text, Log: log}
+	if isSet(f.flags, "store-env") || isSet(f.flags, "store-file") { // a store in memory would not outlast the queue
+		config.KV, config.Keys = store, keys
+	}
 	if isSet(f.flags, "notify-body") {
 		if config.Body, err = os.ReadFile(f.notifyBody); err != nil {
 			return nil, nil, badInput("-notify-body: cannot read the file: %w", withoutPath(err))
