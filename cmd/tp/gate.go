@@ -114,7 +114,7 @@ func (j *joint) handler() http.Handler {
 		MaxBody: j.maxBody, Lifetime: j.lifetime, Ledger: j.ledger, Revocations: j.revocations, Log: notes,
 		Caller: func(r *http.Request) (*caveats.Requester, error) { return requesterNamed(callerOf(r)), nil },
 	}
-	j.proxy.Hold, j.proxy.Caller = g.Require(j.policy...), callerOf
+	j.proxy.Hold, j.proxy.Caller, j.proxy.Note = g.Require(j.policy...), callerOf, service.Note
 	forward := j.proxy.Handler()
 	return first.Require(func(*http.Request) macaroon.Access { return clock{} })(http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
 		caller := callerOf(r)

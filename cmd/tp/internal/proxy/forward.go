@@ -16,7 +16,6 @@ import (
 	"sync/atomic"
 	"time"
 
-	"github.com/macfly-go/tp/cmd/tp/internal/service"
 	"github.com/macfly-go/tp/gate"
 	"github.com/macfly-go/tp/internal/safetext"
 	"github.com/macfly-go/tp/internal/wire"
@@ -44,7 +43,7 @@ func (p *Proxy) transports() (pooled, single *http.Transport) {
 // forward sends the request to the upstream with the given headers and the proxy's own, and
 // copies the answer back.
 func (p *Proxy) forward(w http.ResponseWriter, r *http.Request, transport http.RoundTripper, chooseHeaders func(*httputil.ProxyRequest)) {
-	relay := &relay{ResponseWriter: w}
+	relay := &relay{ResponseWriter: w, proxy: p}
 	r = r.WithContext(httptrace.WithClientTrace(r.Context(), &httptrace.ClientTrace{
 		GotConn: func(httptrace.GotConnInfo) { relay.connected.Store(true) },
 	}))
@@ -94,6 +93,7 @@ func escapeNames(names ...string) string {
 // A relay writes the upstream's answer to one request, and knows how far the request got.
 type relay struct {
 	http.ResponseWriter
+	proxy     *Proxy
 	connected atomic.Bool // some of the request may have been sent
 	uploading atomic.Bool // the caller's body has not been read to its end
 }
@@ -122,7 +122,7 @@ func (r *relay) WriteHeader(status int) {
 // name the upstream's address.
 func (r *relay) fail(w http.ResponseWriter, request *http.Request, err error) {
 	cause, _, _ := strings.Cut(err.Error(), ` "`) // Go quotes a malformed answer, which may echo the credential
-	service.Note(request.Context(), "error", safetext.Redact(cause))
+	r.proxy.note(request, "error", safetext.Redact(cause))
 	status, message := http.StatusBadGateway, "the upstream did not answer, and may have run the request"
 	if !r.connected.Load() {
 		message = "the upstream cannot be reached, so the request did not run"

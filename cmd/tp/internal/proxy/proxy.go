@@ -3,6 +3,7 @@
 package proxy
 
 import (
+	"context"
 	"errors"
 	"fmt"
 	"net/http"
@@ -15,7 +16,6 @@ import (
 
 	"golang.org/x/net/http/httpguts"
 
-	"github.com/macfly-go/tp/cmd/tp/internal/service"
 	"github.com/macfly-go/tp/gate"
 	"github.com/macfly-go/tp/internal/pin"
 	"github.com/macfly-go/tp/internal/wire"
@@ -64,6 +64,13 @@ type Proxy struct {
 	Headers            []string                        // those that Hold pins beyond its own
 	Hold               func(http.Handler) http.Handler // a gate's middleware
 	Caller             func(*http.Request) string
+	Note               func(ctx context.Context, name string, value any) // adds to the log, if set
+}
+
+func (p *Proxy) note(r *http.Request, name string, value any) {
+	if p.Note != nil {
+		p.Note(r.Context(), name, value)
+	}
 }
 
 // Handler returns the proxy at work.
@@ -76,7 +83,7 @@ func (p *Proxy) Handler() http.Handler {
 		case err != nil:
 			wire.WriteError(w, http.StatusBadRequest, err.Error())
 		case rules.Holds(r):
-			service.Note(r.Context(), "held", true)
+			p.note(r, "held", true)
 			r.Host = p.Location.Host // the upstream never gets the caller's, so it could only mislead reviewers
 			held.ServeHTTP(w, r)
 		default:
