@@ -6,7 +6,7 @@ import (
 	"strings"
 	"time"
 
-	"github.com/macfly-go/tp/cmd/tp/internal/proxy"
+	"github.com/macfly-go/tp/gate/proxy"
 	"github.com/macfly-go/tp/internal/origin"
 	"github.com/macfly-go/tp/internal/pin"
 )

@@ -12,7 +12,7 @@ import (
 	"testing"
 	"time"
 
-	"github.com/macfly-go/tp/cmd/tp/internal/proxy"
+	"github.com/macfly-go/tp/gate/proxy"
 	. "github.com/macfly-go/tp/internal/test/testkit"
 )
 

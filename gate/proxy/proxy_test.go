@@ -15,8 +15,8 @@ import (
 	"github.com/superfly/macaroon"
 
 	"github.com/macfly-go/tp/caveats"
-	"github.com/macfly-go/tp/cmd/tp/internal/proxy"
 	"github.com/macfly-go/tp/gate"
+	"github.com/macfly-go/tp/gate/proxy"
 	. "github.com/macfly-go/tp/internal/test/testkit"
 	"github.com/macfly-go/tp/internal/wire"
 )

@@ -11,7 +11,7 @@ import (
 	"testing"
 	"testing/iotest"
 
-	"github.com/macfly-go/tp/cmd/tp/internal/proxy"
+	"github.com/macfly-go/tp/gate/proxy"
 	. "github.com/macfly-go/tp/internal/test/testkit"
 )
 

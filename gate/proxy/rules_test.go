@@ -9,7 +9,7 @@ import (
 	"strings"
 	"testing"
 
-	"github.com/macfly-go/tp/cmd/tp/internal/proxy"
+	"github.com/macfly-go/tp/gate/proxy"
 	. "github.com/macfly-go/tp/internal/test/testkit"
 )
 
