@@ -6,52 +6,30 @@ import (
 	"fmt"
 	"net"
 	"net/http"
-	"slices"
 	"time"
 
 	"github.com/sirupsen/logrus"
 	"github.com/superfly/macaroon"
 
-	"github.com/macfly-go/tp"
-	"github.com/macfly-go/tp/caveats"
 	"github.com/macfly-go/tp/cmd/tp/internal/flowstore"
 	"github.com/macfly-go/tp/cmd/tp/internal/revoked"
 	"github.com/macfly-go/tp/cmd/tp/internal/service"
-	"github.com/macfly-go/tp/gate"
 	"github.com/macfly-go/tp/gate/proxy"
-	"github.com/macfly-go/tp/internal/guard"
-	"github.com/macfly-go/tp/internal/origin"
 	"github.com/macfly-go/tp/internal/safetext"
-	"github.com/macfly-go/tp/internal/wire"
 )
 
-const (
-	// verdictTime loses nothing by being long: the key never changes while the gate runs.
-	verdictTime = 5 * time.Minute
-	// finishTime is long since a request that is cut off has used up its approval, and is
-	// within the 90 seconds that systemd gives a stop.
-	finishTime = time.Minute
-)
+// finishTime is how long requests have to end after a stop. One that is cut off has used up
+// its approval, so this is long, though within the 90 seconds that systemd allows.
+const finishTime = time.Minute
 
 // run serves until ctx ends.
-func (f *gateFlags) run(ctx context.Context) error {
-	policy, err := f.policy.caveats()
-	if err != nil {
-		return err
-	}
-	j := &joint{location: f.location, thirdParty: f.thirdParty, policy: policy, maxShown: f.maxShown}
-	j.proxy.Rules, j.proxy.Headers = f.rules, slices.Concat(proxy.Conditions, f.headers)
-	j.proxy.Timeout, j.lifetime, j.maxBody = f.upstreamTimeout, f.lifetime, f.maxBody
+func (f *gateFlags) run(ctx context.Context) (err error) {
 	log := newLog()
-	if err := f.readSecrets(j, log); err != nil {
+	if f.proxy.Conditions, err = f.policy.caveats(); err != nil {
 		return err
 	}
-	j.proxy.Location, _ = origin.Parse(f.location) // check has passed both
-	j.proxy.Upstream, _ = origin.Parse(f.upstream)
-	if f.revokedFile != "" {
-		if j.revocations, err = revoked.Open(f.revokedFile); err != nil {
-			return badInput("-revoked-file: %w", err)
-		}
+	if err := f.readFiles(log); err != nil {
+		return err
 	}
 	listener, err := net.Listen("tcp", f.listen)
 	if err != nil {
@@ -67,68 +45,42 @@ func (f *gateFlags) run(ctx context.Context) error {
 		return unusable(fmt.Errorf("%s: %w", f.store.flag(), err))
 	}
 	defer ledger.Close()
-	j.ledger = ledger.Spender
+	f.gate.Ledger = ledger.Spender
 
+	f.proxy.Gate = &f.gate
+	f.proxy.Report = func(r *http.Request, record proxy.Record) { service.Note(r.Context(), record.Fields(), record.Fault) }
+	handler, err := f.proxy.Handler()
+	if err != nil {
+		return badInput("%w", err)
+	}
 	s := &service.Service{
-		Location: f.location, Log: log, Handler: j.handler(), Streams: true, StopDelay: f.stopDelay, FinishTime: finishTime,
+		Location: f.gate.Location, Log: log, Handler: handler, Streams: true, StopDelay: f.stopDelay, FinishTime: finishTime,
 		HealthPath: "/.well-known/macfly/healthz", Ping: ledger.Ping,
 		Route: func(r *http.Request) string { return safetext.Redact(r.URL.EscapedPath()) },
 	}
 	return s.Run(ctx, listener)
 }
 
-func (f *gateFlags) readSecrets(j *joint, log logrus.FieldLogger) (err error) {
-	if j.rootKey, err = readKey(f.key); err != nil {
+// readFiles fills in the settings that come from files and the environment.
+func (f *gateFlags) readFiles(log logrus.FieldLogger) error {
+	rootKey, err := readKey(f.key)
+	if err != nil {
 		return err
 	}
-	if j.sharedKey, err = readKey(f.sharedKey); err != nil {
+	f.proxy.TokenKeys = []macaroon.SigningKey{macaroon.SigningKey(rootKey)}
+	if f.gate.Key, err = readKey(f.sharedKey); err != nil {
 		return err
 	}
-	if bytes.Equal(j.rootKey, j.sharedKey) {
+	if bytes.Equal(rootKey, f.gate.Key) {
 		return badInput("the key and the shared key are the same, so whoever makes tokens could approve; make another with tp keygen")
 	}
-	j.proxy.Credential, err = followCredential(f.upstreamAuth, log)
-	return err
-}
-
-// A joint joins a first party, a gate and a proxy.
-type joint struct {
-	location, thirdParty string
-	rootKey, sharedKey   macaroon.EncryptionKey
-	policy               []macaroon.Caveat
-	maxShown             int
-	maxBody              int64
-	lifetime             time.Duration
-	ledger               gate.Ledger
-	revocations          tp.Revocations
-	proxy                proxy.Proxy
-}
-
-func (j *joint) handler() http.Handler {
-	notes := service.Notes("approval", "approved_by", logrus.ErrorKey)
-	first := &tp.FirstParty{
-		Location: j.location, Verifier: anyKeyID(macaroon.SigningKey(j.rootKey)), CacheFor: verdictTime, Revocations: j.revocations, Log: notes,
+	if f.proxy.Credential, err = followCredential(f.upstreamAuth, log); err != nil {
+		return err
 	}
-	g := &gate.Gate{
-		Location: j.location, ThirdParty: j.thirdParty, Key: j.sharedKey, Headers: j.proxy.Headers, MaxShown: j.maxShown,
-		MaxBody: j.maxBody, Lifetime: j.lifetime, Ledger: j.ledger, Revocations: j.revocations, Log: notes,
-		Caller: func(r *http.Request) (*caveats.Requester, error) { return requesterNamed(callerOf(r)), nil },
-	}
-	j.proxy.Hold, j.proxy.Caller, j.proxy.Note = g.Require(j.policy...), callerOf, service.Note
-	forward := j.proxy.Handler()
-	return first.Require(func(*http.Request) macaroon.Access { return clock{} })(http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
-		caller := callerOf(r)
-		if caller == defaultKeyID || !isName(caller) {
-			wire.WriteError(w, http.StatusForbidden, `the token names no caller; make one with "tp mint -key-id NAME"`)
-			return
+	if f.revokedFile != "" {
+		if f.gate.Revocations, err = revoked.Open(f.revokedFile); err != nil {
+			return badInput("-revoked-file: %w", err)
 		}
-		service.Note(r.Context(), "caller", caller)
-		forward.ServeHTTP(w, r)
-	}))
-}
-
-// callerOf returns the key ID of the token that granted, which a holder cannot change.
-func callerOf(r *http.Request) string {
-	keyID, _ := guard.KeyID(r.Context())
-	return string(keyID)
+	}
+	return nil
 }

@@ -6,6 +6,7 @@ import (
 	"strings"
 	"time"
 
+	"github.com/macfly-go/tp/gate"
 	"github.com/macfly-go/tp/gate/proxy"
 	"github.com/macfly-go/tp/internal/origin"
 	"github.com/macfly-go/tp/internal/pin"
@@ -14,14 +15,14 @@ import (
 type gateFlags struct {
 	flags *flag.FlagSet
 
-	listen, location, upstream, thirdParty, revokedFile string
-	key, sharedKey, upstreamAuth, store                 *input
-	policy                                              *conditions
-	rules                                               proxy.Rules
-	headers                                             []string
-	maxShown                                            int
-	maxBody                                             int64
-	lifetime, upstreamTimeout, stopDelay                time.Duration
+	// Most flags are fields of these two.
+	gate  gate.Gate
+	proxy proxy.Proxy
+
+	listen, revokedFile                 string
+	key, sharedKey, upstreamAuth, store *input
+	policy                              *conditions
+	stopDelay                           time.Duration
 }
 
 func serveGate(flags *flag.FlagSet) func() (string, error) {
@@ -37,9 +38,9 @@ func serveGate(flags *flag.FlagSet) func() (string, error) {
 	flags.Lookup("user").Usage = "with approvers, the caller must have this `address`; with none, its owner confirms alone, even their own call (repeatable)"
 	flags.Lookup("group").Usage = "the -user who confirms must be in the group of this `name` (repeatable)"
 	flags.StringVar(&f.listen, "listen", "", "listen for plain HTTP on this `host:port` (required)")
-	flags.StringVar(&f.location, "location", "", "the gate's public `URL`, as callers' tokens name it (required)")
-	flags.StringVar(&f.upstream, "upstream", "", "the `URL` of the service behind the gate (required)")
-	flags.StringVar(&f.thirdParty, "third-party", "", "the `URL` of the server where people approve (required)")
+	flags.StringVar(&f.gate.Location, "location", "", "the gate's public `URL`, as callers' tokens name it (required)")
+	flags.StringVar(&f.proxy.Upstream, "upstream", "", "the `URL` of the service behind the gate (required)")
+	flags.StringVar(&f.gate.ThirdParty, "third-party", "", "the `URL` of the server where people approve (required)")
 	patterns := func(name, usage string, list *[]proxy.Pattern) {
 		flags.Func(name, usage, func(text string) error {
 			pattern, err := proxy.ParsePattern(text)
@@ -47,16 +48,13 @@ func serveGate(flags *flag.FlagSet) func() (string, error) {
 			return err
 		})
 	}
-	patterns("pass", "beside GET, HEAD and OPTIONS, let through this `[METHOD ]/path` and all below it (repeatable)", &f.rules.Pass)
-	patterns("hold", "hold this `[METHOD ]/path` and all below it, whatever passes (repeatable)", &f.rules.Hold)
-	flags.Func("header", "show, pin and forward the header of this `name` in held requests (repeatable)", func(name string) error {
-		f.headers = append(f.headers, name)
-		return proxy.CheckHeader(name)
-	})
-	flags.IntVar(&f.maxShown, "max-shown", pin.DefaultShown, "refuse a held request that takes more `bytes` to show; the Approval header is three times that")
-	flags.Int64Var(&f.maxBody, "max-body", 1<<20, "refuse a held request whose body has more `bytes`")
-	flags.DurationVar(&f.lifetime, "lifetime", time.Hour, "reviewers must answer, and the caller use their approval, within this `duration`")
-	flags.DurationVar(&f.upstreamTimeout, "upstream-timeout", 5*time.Minute, "the upstream must begin its answer within this `duration`")
+	patterns("pass", "beside GET, HEAD and OPTIONS, let through this `[METHOD ]/path` and all below it (repeatable)", &f.proxy.Rules.Pass)
+	patterns("hold", "hold this `[METHOD ]/path` and all below it, whatever passes (repeatable)", &f.proxy.Rules.Hold)
+	flags.Var((*list)(&f.gate.Headers), "header", "show, pin and forward the header of this `name` in held requests (repeatable)")
+	flags.IntVar(&f.gate.MaxShown, "max-shown", pin.DefaultShown, "refuse a held request that takes more `bytes` to show; the Approval header is three times that")
+	flags.Int64Var(&f.gate.MaxBody, "max-body", 1<<20, "refuse a held request whose body has more `bytes`")
+	flags.DurationVar(&f.gate.Lifetime, "lifetime", time.Hour, "reviewers must answer, and the caller use their approval, within this `duration`")
+	flags.DurationVar(&f.proxy.Timeout, "upstream-timeout", 5*time.Minute, "the upstream must begin its answer within this `duration`")
 	flags.StringVar(&f.revokedFile, "revoked-file", "", "refuse the tokens, discharges and approvals whose IDs are in this `file`, which is read again when it changes")
 	flags.DurationVar(&f.stopDelay, "stop-delay", 2*time.Second, "on a signal, fail the health check but go on serving for this `duration`")
 	return func() (string, error) {
@@ -70,30 +68,30 @@ func serveGate(flags *flag.FlagSet) func() (string, error) {
 // check finds the mistakes that take no file and no network to find.
 func (f *gateFlags) check() error {
 	if missing := lacking(
-		required{"-listen", f.listen != ""}, required{"-location", f.location != ""}, required{"-upstream", f.upstream != ""},
-		required{"-key-file (or -key-env)", f.key.given()}, required{"-third-party", f.thirdParty != ""},
+		required{"-listen", f.listen != ""}, required{"-location", f.gate.Location != ""}, required{"-upstream", f.proxy.Upstream != ""},
+		required{"-key-file (or -key-env)", f.key.given()}, required{"-third-party", f.gate.ThirdParty != ""},
 		required{"-shared-key-file (or -shared-key-env)", f.sharedKey.given()},
 		required{"-approver, -approver-group or -user, to say who approves", f.policy.reviewed() || f.policy.users != nil},
 	); missing != "" {
 		return badInput("gate needs %s", missing)
 	}
-	f.thirdParty = strings.TrimRight(f.thirdParty, "/") // as tp serve does; -location stays as tokens spell it
-	_, badUpstream := plainURL("-upstream", strings.TrimRight(f.upstream, "/"))
-	if err := cmp.Or(checkLocation("-location", strings.TrimRight(f.location, "/")), checkLocation("-third-party", f.thirdParty), badUpstream); err != nil {
+	f.gate.ThirdParty = strings.TrimRight(f.gate.ThirdParty, "/") // as tp serve does; -location stays as tokens spell it
+	_, badUpstream := plainURL("-upstream", strings.TrimRight(f.proxy.Upstream, "/"))
+	if err := cmp.Or(checkLocation("-location", strings.TrimRight(f.gate.Location, "/")), checkLocation("-third-party", f.gate.ThirdParty), badUpstream); err != nil {
 		return err
 	}
 	switch {
-	case origin.Alike(f.location, f.thirdParty), origin.Alike(f.location, f.upstream):
+	case origin.Alike(f.gate.Location, f.gate.ThirdParty), origin.Alike(f.gate.Location, f.proxy.Upstream):
 		return badInput("-location is the gate's own URL, and must differ from -third-party and -upstream")
 	case f.policy.reviewed() && f.policy.groups != nil:
 		return badInput("-group would judge the caller, who is in no group; for reviewers, use -approver-group")
-	case f.maxShown < 1 || f.maxShown > pin.MostShown:
+	case f.gate.MaxShown < 1 || f.gate.MaxShown > pin.MostShown:
 		return badInput("-max-shown must be from 1 to %d", pin.MostShown)
-	case f.maxBody < 1:
+	case f.gate.MaxBody < 1:
 		return badInput("-max-body must be at least 1")
-	case f.lifetime < time.Second:
+	case f.gate.Lifetime < time.Second:
 		return badInput("-lifetime must be at least 1s")
-	case f.upstreamTimeout <= 0:
+	case f.proxy.Timeout <= 0:
 		return badInput("-upstream-timeout must be more than zero")
 	case f.stopDelay < 0:
 		return badInput("-stop-delay must not be negative")

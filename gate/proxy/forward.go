@@ -16,8 +16,8 @@ import (
 	"sync/atomic"
 	"time"
 
-	"github.com/macfly-go/tp/gate"
-	"github.com/macfly-go/tp/internal/safetext"
+	"github.com/macfly-go/tp/gate/internal/core"
+	"github.com/macfly-go/tp/gate/internal/held"
 	"github.com/macfly-go/tp/internal/wire"
 )
 
@@ -27,12 +27,12 @@ const (
 	flushInterval  = 50 * time.Millisecond
 )
 
-// transports returns one transport that reuses connections and one that does not. An approved
+// newTransports returns one transport that reuses connections and one that does not. An approved
 // request needs the second, since net/http may repeat a request that fails on a reused connection.
-func (p *Proxy) transports() (pooled, single *http.Transport) {
+func (s *server) newTransports() (pooled, single *http.Transport) {
 	pooled = &http.Transport{
 		DialContext: (&net.Dialer{Timeout: dialTimeout}).DialContext, TLSHandshakeTimeout: dialTimeout,
-		ResponseHeaderTimeout: cmp.Or(p.Timeout, defaultTimeout),
+		ResponseHeaderTimeout: cmp.Or(s.Timeout, defaultTimeout),
 		IdleConnTimeout:       30 * time.Second, MaxIdleConnsPerHost: 128, DisableCompression: true,
 	}
 	single = pooled.Clone()
@@ -40,10 +40,22 @@ func (p *Proxy) transports() (pooled, single *http.Transport) {
 	return pooled, single
 }
 
-// forward sends the request to the upstream with the given headers and the proxy's own, and
-// copies the answer back.
-func (p *Proxy) forward(w http.ResponseWriter, r *http.Request, transport http.RoundTripper, chooseHeaders func(*httputil.ProxyRequest)) {
-	relay := &relay{ResponseWriter: w, proxy: p}
+// forwardPassed forwards a request that needs no approval.
+func (c *call) forwardPassed() {
+	c.forward(c.r, c.pooled, func(out *http.Request) { c.keepPassedHeaders(out.Header) })
+}
+
+// forwardApproved forwards a request from [held.AsApproved], with the headers that were pinned.
+func (c *call) forwardApproved(approved *http.Request, pinned []string) {
+	c.forward(approved, c.single, func(out *http.Request) {
+		out.Header = approvedHeaders(approved.Header, pinned)
+		out.Header.Set(headerApprovedBy, escapeNames(held.Approval(approved).ApprovedBy...))
+	})
+}
+
+// forward sends the request to the upstream, and copies the answer back.
+func (c *call) forward(r *http.Request, transport http.RoundTripper, chooseHeaders func(out *http.Request)) {
+	relay := &relay{ResponseWriter: c.w}
 	r = r.WithContext(httptrace.WithClientTrace(r.Context(), &httptrace.ClientTrace{
 		GotConn: func(httptrace.GotConnInfo) { relay.connected.Store(true) },
 	}))
@@ -54,31 +66,54 @@ func (p *Proxy) forward(w http.ResponseWriter, r *http.Request, transport http.R
 	reverse := httputil.ReverseProxy{
 		Transport: transport, FlushInterval: flushInterval, BufferPool: &copyBuffers, ErrorLog: silent,
 		Rewrite: func(r *httputil.ProxyRequest) {
-			r.SetURL(p.Upstream)
+			r.SetURL(c.upstream)
 			r.Out.URL.RawQuery = r.In.URL.RawQuery // ReverseProxy drops a query that it cannot parse
 			r.Out.Trailer = nil
-			chooseHeaders(r)
-			p.addOwnHeaders(r)
+			chooseHeaders(r.Out)
+			c.addOwnHeaders(r.Out.Header)
 		},
 		ModifyResponse: func(answer *http.Response) error {
 			answer.Header.Del(wire.HeaderApprovalRequired) // clients would take the upstream's ticket for ours
-			p.rewriteLinks(answer)
+			c.rewriteLinks(answer)
 			return nil
 		},
-		ErrorHandler: relay.fail,
+		ErrorHandler: func(w http.ResponseWriter, r *http.Request, err error) {
+			failure := upstreamFailure(r, err, relay.connected.Load())
+			c.record.add(failure)
+			c.answer(w, failure)
+		},
 	}
 	reverse.ServeHTTP(relay, r)
 }
 
 var silent = log.New(io.Discard, "", 0)
 
-func (p *Proxy) addOwnHeaders(r *httputil.ProxyRequest) {
-	header := r.Out.Header
-	header[headerCaller] = []string{escapeNames(p.Caller(r.In))}
-	header[headerProto], header[headerHost] = []string{p.Location.Scheme}, []string{p.Location.Host}
-	if p.Credential != nil {
-		header["Authorization"] = []string{p.Credential()}
+func (c *call) addOwnHeaders(header http.Header) {
+	header[headerCaller] = []string{escapeNames(c.caller.ID)}
+	header[headerProto], header[headerHost] = []string{c.location.Scheme}, []string{c.location.Host}
+	if c.Credential != nil {
+		header["Authorization"] = []string{c.Credential()}
 	}
+}
+
+// upstreamFailure tells only the log the cause, since that may name the upstream's address.
+func upstreamFailure(r *http.Request, err error, connected bool) *core.Outcome {
+	cause, _, _ := strings.Cut(err.Error(), ` "`) // Go quotes a malformed answer, which may echo the credential
+	failure := &core.Outcome{Status: http.StatusBadGateway, Message: "the upstream did not answer, and may have run the request", Cause: errors.New(cause)}
+	if r.Context().Err() != nil {
+		failure.Cause = core.ErrCallerLeft
+	}
+	if !connected {
+		failure.Message = "the upstream cannot be reached, so the request did not run"
+	} else if errors.Is(err, context.DeadlineExceeded) {
+		failure.Status, failure.Message = http.StatusGatewayTimeout, "the upstream did not answer in time, and may have run the request"
+	}
+	if held.Approval(r) == nil {
+		failure.Message += "; no approval was used"
+	} else {
+		failure.Message += "; its approval is used up, so another try needs a new one"
+	}
+	return failure
 }
 
 // escapeNames percent-encodes each name, so that none can pass for two.
@@ -93,7 +128,6 @@ func escapeNames(names ...string) string {
 // A relay writes the upstream's answer to one request, and knows how far the request got.
 type relay struct {
 	http.ResponseWriter
-	proxy     *Proxy
 	connected atomic.Bool // some of the request may have been sent
 	uploading atomic.Bool // the caller's body has not been read to its end
 }
@@ -116,25 +150,6 @@ func (r *relay) WriteHeader(status int) {
 		}
 	}
 	r.ResponseWriter.WriteHeader(status)
-}
-
-// fail answers a request that the upstream did not. Only the log gets the cause, which may
-// name the upstream's address.
-func (r *relay) fail(w http.ResponseWriter, request *http.Request, err error) {
-	cause, _, _ := strings.Cut(err.Error(), ` "`) // Go quotes a malformed answer, which may echo the credential
-	r.proxy.note(request, "error", safetext.Redact(cause))
-	status, message := http.StatusBadGateway, "the upstream did not answer, and may have run the request"
-	if !r.connected.Load() {
-		message = "the upstream cannot be reached, so the request did not run"
-	} else if errors.Is(err, context.DeadlineExceeded) {
-		status, message = http.StatusGatewayTimeout, "the upstream did not answer in time, and may have run the request"
-	}
-	if id, _ := gate.Approval(request); id != "" {
-		message += "; its approval is used up, so another try needs a new one"
-	} else {
-		message += "; no approval was used"
-	}
-	wire.WriteError(w, status, message)
 }
 
 // An upload is a request's body that notes when it has ended.

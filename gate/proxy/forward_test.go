@@ -7,7 +7,6 @@ import (
 	"net"
 	"net/http"
 	"net/http/httptest"
-	"net/url"
 	"strings"
 	"testing"
 	"time"
@@ -25,7 +24,7 @@ func (g *rig) dial(text string) (net.Conn, *bufio.Reader) {
 }
 
 func before(upstream *httptest.Server) func(*proxy.Proxy) {
-	return func(p *proxy.Proxy) { p.Upstream = Must(url.Parse(upstream.URL)) }
+	return func(p *proxy.Proxy) { p.Upstream = upstream.URL }
 }
 
 func passing(text string) func(*proxy.Proxy) {

@@ -12,14 +12,14 @@ import (
 var absoluteURL = regexp.MustCompile(`(?i)https?://[^\s<>",;]+`)
 
 // rewriteLinks makes the URLs in an answer's headers lead through the gate, if they led to the upstream.
-func (p *Proxy) rewriteLinks(answer *http.Response) {
-	hasPaths := basePath(p.Location) != "" || basePath(p.Upstream) != ""
+func (s *server) rewriteLinks(answer *http.Response) {
+	hasPaths := basePath(s.location) != "" || basePath(s.upstream) != ""
 	for name, values := range answer.Header {
 		for i, value := range values {
 			if name == "Location" && (hasPaths || strings.HasPrefix(value, "//")) {
-				values[i] = p.throughGate(answer.Request.URL, value)
+				values[i] = s.throughGate(answer.Request.URL, value)
 			} else if strings.Contains(value, "://") {
-				values[i] = absoluteURL.ReplaceAllStringFunc(value, func(link string) string { return p.throughGate(answer.Request.URL, link) })
+				values[i] = absoluteURL.ReplaceAllStringFunc(value, func(link string) string { return s.throughGate(answer.Request.URL, link) })
 			}
 		}
 	}
@@ -27,22 +27,22 @@ func (p *Proxy) rewriteLinks(answer *http.Response) {
 
 // throughGate returns the gate's URL for a link to the upstream, and any other link as it is.
 // The upstream may have used the gate's scheme and host, which it gets as X-Forwarded headers.
-func (p *Proxy) throughGate(requested *url.URL, link string) string {
+func (s *server) throughGate(requested *url.URL, link string) string {
 	to, err := requested.Parse(link)
 	if err != nil {
 		return link
 	}
-	sameScheme := url.URL{Scheme: p.Upstream.Scheme, Host: to.Host}
-	if !origin.Same(&sameScheme, p.Upstream) && !origin.Same(to, p.Location) {
+	sameScheme := url.URL{Scheme: s.upstream.Scheme, Host: to.Host}
+	if !origin.Same(&sameScheme, s.upstream) && !origin.Same(to, s.location) {
 		return link
 	}
 	target := (&url.URL{Path: to.Path, RawPath: to.RawPath, RawQuery: to.RawQuery, Fragment: to.Fragment, RawFragment: to.RawFragment}).String()
-	if behind, front := basePath(p.Upstream), basePath(p.Location); isWithin(target, behind) {
+	if behind, front := basePath(s.upstream), basePath(s.location); isWithin(target, behind) {
 		if target = target[len(behind):]; !isWithin(target, front) { // a proxy in front strips it
 			target = front + target
 		}
 	}
-	return p.Location.Scheme + "://" + p.Location.Host + target
+	return s.location.Scheme + "://" + s.location.Host + target
 }
 
 func basePath(u *url.URL) string { return strings.TrimRight(u.EscapedPath(), "/") }

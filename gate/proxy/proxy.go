@@ -1,138 +1,113 @@
-// Package proxy is the reverse proxy of tp gate: which requests are held, and what the
-// upstream gets of them.
+// Package proxy puts a gate before any HTTP service. It is what the command "tp gate" runs.
+//
+// Fill in a [Proxy] and serve its [Proxy.Handler]. It authenticates each caller, lets reads
+// through, and holds writes until somebody approves them. [Rules] change what is held, and
+// who approves it. The manual is docs/proxy.md and docs/rules.md.
 package proxy
 
 import (
-	"context"
 	"errors"
 	"fmt"
 	"net/http"
-	"net/http/httputil"
 	"net/url"
-	"regexp"
 	"slices"
 	"strings"
 	"time"
 
-	"golang.org/x/net/http/httpguts"
+	"github.com/superfly/macaroon"
 
+	"github.com/macfly-go/tp"
 	"github.com/macfly-go/tp/gate"
-	"github.com/macfly-go/tp/internal/pin"
-	"github.com/macfly-go/tp/internal/wire"
+	"github.com/macfly-go/tp/gate/internal/core"
+	"github.com/macfly-go/tp/internal/origin"
 )
 
-const (
-	headerCaller     = "X-Tp-Caller"
-	headerApprovedBy = "X-Tp-Approved-By"
-	headerProto      = "X-Forwarded-Proto"
-	headerHost       = "X-Forwarded-Host"
-)
-
-var (
-	// ours never come from a caller.
-	ours = []string{"Authorization", wire.HeaderApproval, headerCaller, headerApprovedBy}
-	// harmless choose only the form of the answer, so a held request keeps them unpinned.
-	harmless = []string{"Accept", "Accept-Charset", "Accept-Encoding", "Accept-Language", "User-Agent"}
-	// hopByHop belong to one connection, or are written by net/http.
-	hopByHop = []string{
-		"Connection", "Content-Length", "Expect", "Host", "Keep-Alive", "Proxy-Authorization", "Proxy-Connection",
-		"Te", "Trailer", "Transfer-Encoding", "Upgrade",
-	}
-)
-
-// Conditions are headers that narrow a request. They must be pinned: one that was dropped
-// would have it do more than was asked.
-var Conditions = []string{"Content-Range", "If-Match", "If-None-Match", "If-Unmodified-Since"}
-
-// CheckHeader says why a header cannot be pinned and forwarded, if so.
-func CheckHeader(name string) error {
-	switch {
-	case !httpguts.ValidHeaderFieldName(name):
-		return errors.New("it must be one header's name, with no colon or value")
-	case slices.Contains(ours, asCGI(name)), slices.Contains(hopByHop, asCGI(name)):
-		return fmt.Errorf("the upstream never gets a caller's %s", name)
-	}
-	return nil
-}
-
-// A Proxy is used as a literal, behind whatever authenticates its callers.
+// A Proxy is the settings of a reverse proxy. It needs a Gate, Conditions, an Upstream, and
+// either TokenKeys or the Gate's Caller.
 type Proxy struct {
-	Location, Upstream *url.URL
-	Credential         func() string // the upstream's Authorization value; nil sends none
-	Timeout            time.Duration // until the upstream's answer begins; zero means five minutes
-	Rules              Rules
-	Headers            []string                        // those that Hold pins beyond its own
-	Hold               func(http.Handler) http.Handler // a gate's middleware
-	Caller             func(*http.Request) string
-	Note               func(ctx context.Context, name string, value any) // adds to the log, if set
+	// Gate gets the approvals. Its Location is the proxy's own URL. Its Headers are pinned,
+	// shown and forwarded.
+	Gate *gate.Gate
+
+	// Conditions say who approves, as for [gate.Gate.Require].
+	Conditions []macaroon.Caveat
+
+	// Rules say what is held. With none, GET, HEAD and OPTIONS pass, and the rest is held.
+	Rules Rules
+
+	// TokenKeys are the keys that callers' tokens are signed with, the current one first. A
+	// token is a macaroon for the Gate's Location, as "tp mint" makes, and its key ID names
+	// the caller. The Gate's Revocations apply to it.
+	TokenKeys []macaroon.SigningKey
+
+	// Upstream is the URL of the service behind the proxy.
+	Upstream string
+
+	// Timeout is how long the upstream has to begin its answer. Zero means five minutes.
+	Timeout time.Duration
+
+	// Credential, if set, returns the Authorization value for the upstream. It is called for
+	// each request. A caller's own is never forwarded.
+	Credential func() string
+
+	// Report, if set, is called once for each request, when it ends. Otherwise the record
+	// goes to the Gate's Log, if it has one.
+	Report func(*http.Request, Record)
 }
 
-func (p *Proxy) note(r *http.Request, name string, value any) {
-	if p.Note != nil {
-		p.Note(r.Context(), name, value)
+// A server is a Proxy whose settings have been checked.
+type server struct {
+	Proxy
+	gate               *core.Gate
+	location, upstream *url.URL
+	tokens             *tp.FirstParty // nil if the Gate's Caller authenticates
+	pooled, single     *http.Transport
+}
+
+// Handler returns the proxy, or the first mistake in its settings. Set all fields first, the
+// Gate's too. The handler needs each request's target as it was sent, so put no ServeMux or
+// StripPrefix before it.
+func (p *Proxy) Handler() (http.Handler, error) {
+	if p.Gate == nil {
+		return nil, errors.New("the Proxy needs a Gate")
 	}
+	s := &server{Proxy: *p, gate: core.Of(p.Gate)}
+	if err := s.checkSettings(); err != nil {
+		return nil, err
+	}
+	var err error
+	if s.location, err = parseURL("Gate.Location", p.Gate.Location); err != nil {
+		return nil, err
+	}
+	if s.upstream, err = parseURL("Proxy.Upstream", p.Upstream); err != nil {
+		return nil, err
+	}
+	s.Rules = p.Rules.Under(s.location.Path, s.upstream.Path)
+	s.tokens = s.newFirstParty()
+	s.pooled, s.single = s.newTransports()
+	return s, nil
 }
 
-// Handler returns the proxy at work.
-func (p *Proxy) Handler() http.Handler {
-	pooled, single := p.transports()
-	held := p.Hold(http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) { p.forward(w, r, single, p.keepHeld) }))
-	rules := p.Rules.Under(p.Location.Path, p.Upstream.Path)
-	return http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
-		switch err := check(r); {
-		case err != nil:
-			wire.WriteError(w, http.StatusBadRequest, err.Error())
-		case rules.Holds(r):
-			p.note(r, "held", true)
-			r.Host = p.Location.Host // the upstream never gets the caller's, so it could only mislead reviewers
-			held.ServeHTTP(w, r)
-		default:
-			p.forward(w, r, pooled, p.keepPassed)
-		}
-	})
-}
-
-// check refuses what could not be forwarded as it was sent, or mean what it seems to.
-func check(r *http.Request) error {
+func (s *server) checkSettings() error {
+	isBadKey := func(key macaroon.SigningKey) bool {
+		return len(key) == 0 || slices.Equal(key, macaroon.SigningKey(s.Gate.Key)) ||
+			slices.ContainsFunc(s.Gate.OldKeys, func(old macaroon.EncryptionKey) bool { return slices.Equal(key, macaroon.SigningKey(old)) })
+	}
 	switch {
-	case leavesHTTP(r) || r.Method == http.MethodConnect:
-		return errors.New("the gate takes no Upgrade or CONNECT, as nobody could approve what follows one; send plain HTTP/1.1")
-	case strings.EqualFold(r.Method, http.MethodTrace) || strings.EqualFold(r.Method, "TRACK"):
-		return errors.New("the gate takes no TRACE, whose answer would hold the upstream's credential")
-	case !strings.HasPrefix(r.RequestURI, "/") || r.RequestURI != r.URL.RequestURI() || strings.Contains(r.RequestURI, "#"):
-		return errors.New("the target cannot be forwarded as it was sent: give a path and a query, and percent-encode any other character")
-	case climbs(r.URL.Path):
-		return errors.New(`the path has a "." or ".." segment, which servers read in different ways`)
+	case (len(s.TokenKeys) == 0) == (s.Gate.Caller == nil):
+		return errors.New("the Proxy needs either TokenKeys or a Gate with a Caller, and not both")
+	case slices.ContainsFunc(s.TokenKeys, isBadKey):
+		return errors.New("one of Proxy.TokenKeys is empty, or is also a key of the Gate, so that whoever makes tokens could approve")
+	case s.Timeout < 0:
+		return errors.New("Proxy.Timeout must not be negative")
 	}
-	return nil
+	return errors.Join(s.gate.Check(), core.NewPolicy(s.Conditions).Err, s.checkHeaders())
 }
 
-// httpUpgrades matches offers to carry on with HTTP in another form, which a server may ignore.
-var httpUpgrades = regexp.MustCompile(`(?i)^((h2c?|(http|tls)/[\d.]+)[ \t,]*)+$`)
-
-func leavesHTTP(r *http.Request) bool {
-	return slices.ContainsFunc(r.Header["Upgrade"], func(offer string) bool { return !httpUpgrades.MatchString(offer) })
-}
-
-func (p *Proxy) keepPassed(r *httputil.ProxyRequest) {
-	for name := range r.Out.Header {
-		if as := asCGI(name); slices.Contains(ours, as) || as == headerProto || as == headerHost {
-			delete(r.Out.Header, name)
-		}
+func parseURL(field, text string) (*url.URL, error) {
+	u, err := origin.Parse(text)
+	if err != nil || u.User != nil || strings.ContainsAny(text, "?#") {
+		return nil, fmt.Errorf("%s must be an http or https URL, with no user, query or fragment", field)
 	}
-	for _, name := range []string{"Connection", "Upgrade", "Expect"} { // the gate has answered these itself
-		delete(r.Out.Header, name)
-	}
-}
-
-// keepHeld goes by the request as it came, since ReverseProxy has dropped what Connection names.
-func (p *Proxy) keepHeld(r *httputil.ProxyRequest) {
-	r.Out.Header = http.Header{}
-	for _, name := range slices.Concat(harmless, pin.Headers(p.Headers)) {
-		if values, ok := r.In.Header[name]; ok {
-			r.Out.Header[name] = values
-		}
-	}
-	_, approvedBy := gate.Approval(r.In)
-	r.Out.Header.Set(headerApprovedBy, escapeNames(approvedBy...))
+	return u, nil
 }

@@ -8,7 +8,6 @@ import (
 	"net"
 	"net/http"
 	"net/http/httptest"
-	"net/url"
 	"strings"
 	"testing"
 
@@ -38,11 +37,14 @@ type arrival struct {
 	header     http.Header
 }
 
+const location = "https://gate.example.test"
+
 // A rig is a proxy with a real gate, before an upstream that notes what it gets.
 type rig struct {
 	*testing.T
 	front, upstream *httptest.Server
 	got             Recorder[arrival]
+	records         Recorder[proxy.Record]
 }
 
 func newRig(t *testing.T, answer http.HandlerFunc, changes ...func(*proxy.Proxy)) *rig {
@@ -55,19 +57,19 @@ func newRig(t *testing.T, answer http.HandlerFunc, changes ...func(*proxy.Proxy)
 		answer(w, r)
 	}))
 	t.Cleanup(g.upstream.Close)
-	headers := []string{"idempotency-key"}
-	holder := &gate.Gate{
-		Location: "https://gate.example.test", ThirdParty: Location, Key: Key, Headers: headers,
-		Caller: func(*http.Request) (*caveats.Requester, error) { return &caveats.Requester{ID: "job"}, nil },
-	}
 	p := &proxy.Proxy{
-		Location: Must(url.Parse("https://gate.example.test")), Upstream: Must(url.Parse(g.upstream.URL)), Credential: func() string { return "Bearer real" }, Headers: headers,
-		Hold: holder.Require(&caveats.Review{Groups: []string{"ops"}}), Caller: func(*http.Request) string { return "nightly job" },
+		Gate: &gate.Gate{
+			Location: location, ThirdParty: Location, Key: Key, Headers: []string{"idempotency-key"},
+			Caller: func(*http.Request) (*caveats.Requester, error) { return &caveats.Requester{ID: "nightly job"}, nil },
+		},
+		Conditions: []macaroon.Caveat{&caveats.Review{Groups: []string{"ops"}}},
+		Upstream:   g.upstream.URL, Credential: func() string { return "Bearer real" },
+		Report: func(_ *http.Request, record proxy.Record) { g.records.Add(record) },
 	}
 	for _, change := range changes {
 		change(p)
 	}
-	g.front = httptest.NewServer(p.Handler())
+	g.front = httptest.NewServer(Must(p.Handler()))
 	t.Cleanup(g.front.Close)
 	return g
 }
@@ -89,20 +91,26 @@ func (g *rig) expect(text string, status int, says ...string) string {
 	return body
 }
 
-// approved returns the request with an approval, and what its reviewers were shown.
-func (g *rig) approved(text string) (string, *caveats.Action) {
+// challenge returns an approval of the request, and the caveats of its ticket.
+func (g *rig) challenge(text string) (string, *macaroon.CaveatSet) {
 	g.Helper()
 	var challenge wire.Challenge
-	NoError(g, json.Unmarshal([]byte(g.expect(text, 403)), &challenge))
+	NoError(g, json.Unmarshal([]byte(g.expect(text, 403, "approval_token")), &challenge))
 	ticket := macaroon.GetCaveats[*macaroon.Caveat3P](&Must(macaroon.Decode(Must(macaroon.Parse(challenge.Token))[0])).UnsafeCaveats)[0]
 	conditions, _, err := macaroon.DischargeTicket(Key, Location, ticket.Ticket)
 	NoError(g, err)
-	approval := Header(challenge.Token, Discharge(Key, ticket, &caveats.Vouched{ID: "job", ApprovedBy: []string{"a, b", "c"}}))
+	return Header(challenge.Token, Discharge(Key, ticket, &caveats.Vouched{ID: "job", ApprovedBy: []string{"a, b", "c"}})), macaroon.NewCaveatSet(conditions...)
+}
+
+// approved returns the request with an approval, and what its reviewers were shown.
+func (g *rig) approved(text string) (string, *caveats.Action) {
+	g.Helper()
+	approval, ticket := g.challenge(text)
 	line, rest, more := strings.Cut(text, "\n")
 	if line += "\nApproval: " + approval; more {
 		line += "\n" + rest
 	}
-	return line, macaroon.GetCaveats[*caveats.Action](macaroon.NewCaveatSet(conditions...))[0]
+	return line, macaroon.GetCaveats[*caveats.Action](ticket)[0]
 }
 
 const claims = "\nAuthorization: FlyV1 mine\nX-Tp-Caller: admin\nX-Tp-Approved-By: admin\nX_Tp_Approved_By: admin\nX-Forwarded-Host: other\nX_Forwarded_Proto: http"
@@ -147,21 +155,56 @@ func TestARedirectLeadsBackThroughTheGate(t *testing.T) {
 }
 
 func TestPathsOnBothSides(t *testing.T) {
-	upstream := httptest.NewServer(http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) { w.Header().Set("Location", r.URL.RawQuery) }))
-	defer upstream.Close()
-	p := &proxy.Proxy{
-		Location: Must(url.Parse("https://gate.example.test/api")), Upstream: Must(url.Parse(upstream.URL + "/v1")), Rules: proxy.Rules{Hold: patterns("/v1/secrets")},
-		Hold: func(http.Handler) http.Handler { return Respond(403, "") }, Caller: func(*http.Request) string { return "job" },
+	g := newRig(t, func(w http.ResponseWriter, r *http.Request) { w.Header().Set("Location", r.URL.RawQuery) }, func(p *proxy.Proxy) {
+		p.Gate.Location, p.Upstream, p.Rules = location+"/api", p.Upstream+"/v1", proxy.Rules{Hold: patterns("/v1/secrets")}
+	})
+	g.expect("GET /secrets", 403)
+	for _, target := range []string{"/db?/v1/db/", "/db?db/", "/db?" + g.upstream.URL + "/v1/db/", "/db?" + location + "/v1/db/", "/api/db?/v1/api/db/"} {
+		Equal(t, "the redirect of "+target, g.open("GET "+target).Header.Get("Location"), location+"/api/db/")
 	}
-	get := func(target string) *httptest.ResponseRecorder {
-		answer := httptest.NewRecorder()
-		p.Handler().ServeHTTP(answer, httptest.NewRequest("GET", target, nil))
-		return answer
+	Equal(t, "outside its path", g.open("GET /db?"+g.upstream.URL+"/login").Header.Get("Location"), location+"/login")
+}
+
+func TestMistakesInTheSettings(t *testing.T) {
+	for expected, change := range map[string]func(*proxy.Proxy){
+		"needs a Gate":      func(p *proxy.Proxy) { p.Gate = nil },
+		"Gate.Key":          func(p *proxy.Proxy) { p.Gate.Key = nil },
+		"a Review or":       func(p *proxy.Proxy) { p.Conditions = nil },
+		"either TokenKeys":  func(p *proxy.Proxy) { p.TokenKeys = nil },
+		"could approve":     func(p *proxy.Proxy) { p.Gate.OldKeys = []macaroon.EncryptionKey{macaroon.EncryptionKey(SigningKey)} },
+		"Proxy.Upstream":    func(p *proxy.Proxy) { p.Upstream = "http://admin:hunter2@127.0.0.1" },
+		"one header's name": func(p *proxy.Proxy) { p.Gate.Headers = []string{"If-Match: 1"} },
+		"cannot be pinned":  func(p *proxy.Proxy) { p.Gate.Headers = []string{"x_tp_caller"} },
+	} {
+		p := &proxy.Proxy{
+			Gate: &gate.Gate{Location: location, ThirdParty: Location, Key: Key}, Upstream: "http://127.0.0.1",
+			Conditions: []macaroon.Caveat{&caveats.User{Emails: []string{"a@example.com"}}}, TokenKeys: []macaroon.SigningKey{SigningKey},
+		}
+		Must(p.Handler())
+		change(p)
+		_, err := p.Handler()
+		ErrorHas(t, err, expected)
+		Lacks(t, err.Error(), "hunter2")
 	}
-	Equal(t, "a pattern as the upstream spells it", get("/secrets").Code, 403)
-	for _, target := range []string{"/db?/v1/db/", "/db?db/", "/db?" + upstream.URL + "/v1/db/", "/api/db?/v1/api/db/"} {
-		Equal(t, "the redirect of "+target, get(target).Header().Get("Location"), "https://gate.example.test/api/db/")
+}
+
+func TestACallersAuthorizationIsNeverForwarded(t *testing.T) {
+	g := newRig(t, Respond(200, ""), func(p *proxy.Proxy) { p.Credential = nil })
+	held, _ := g.approved("DELETE /db" + claims)
+	for i, request := range []string{"GET /db" + claims, held} {
+		g.expect(request, 200)
+		Equal(t, "Authorization", g.got.All()[i].header["Authorization"], nil)
 	}
+}
+
+func TestTheGatesLog(t *testing.T) {
+	log, logged := CaptureLog()
+	g := newRig(t, Respond(200, ""), func(p *proxy.Proxy) { p.Report, p.Gate.Log = nil, log })
+	request, shown := g.approved("DELETE /db?key=hunter2")
+	g.expect(request, 200)
+	g.front.Close()
+	Has(t, logged.String(), "approval="+shown.ID, `approved_by="[a, b c]" caller="nightly job" held=true method=DELETE path=/db`)
+	Lacks(t, logged.String(), "hunter2", "fm2_")
 }
 
 func TestWhatIsRefused(t *testing.T) {

@@ -50,7 +50,7 @@ const anyMethod = ""
 
 // Holds reports whether the request needs approval. It may read the body, and puts it back.
 func (rules Rules) Holds(r *http.Request) bool {
-	return rules.holds(r.Method, r) || hasHeader(r, pathOverrides) ||
+	return rules.holds(r.Method, r) || hasHeader(r, pathOverrideHeaders) ||
 		rules.holds(anyMethod, r) && overridesMethod(r)
 }
 
@@ -97,26 +97,4 @@ var dotSegment = regexp.MustCompile(`(?i)([/\\]|%2f|%5c)(\.|%2e){1,2}([/\\;%?#\x
 
 func climbs(decodedPath string) bool {
 	return strings.ContainsAny(decodedPath, ".%") && dotSegment.MatchString(decodedPath)
-}
-
-// pathOverrides are the headers by which servers let a request name another path.
-var pathOverrides = []string{"X-Original-Url", "X-Rewrite-Url"}
-
-func hasHeader(r *http.Request, names []string) bool {
-	for sent := range r.Header {
-		if slices.Contains(names, asCGI(sent)) {
-			return true
-		}
-	}
-	return false
-}
-
-// asCGI returns a header's name as a server reads it that takes any punctuation for a hyphen.
-func asCGI(name string) string {
-	return http.CanonicalHeaderKey(strings.Map(func(r rune) rune {
-		if strings.ContainsRune("_.!#$%&'*+^`|~", r) {
-			return '-'
-		}
-		return r
-	}, name))
 }

@@ -7,8 +7,8 @@ import (
 	"time"
 )
 
-// A response notes its status. During a stop it also ends its connection, so that a
-// proxy holds none that might close just as it sends a request.
+// A response records its status. During a stop it also closes its connection, so that no
+// proxy sends a request on a connection that is about to close.
 type response struct {
 	http.ResponseWriter
 	stopping *atomic.Bool
@@ -35,14 +35,14 @@ func (r *response) Write(p []byte) (int, error) {
 
 func (r *response) Unwrap() http.ResponseWriter { return r.ResponseWriter }
 
-// allowWrite gives a stream its time anew. Failing that, the old deadline stands.
+// allowWrite renews the write deadline of a stream. If that fails, the old one stands.
 func (r *response) allowWrite() {
 	if r.streams {
 		_ = http.NewResponseController(r.ResponseWriter).SetWriteDeadline(time.Now().Add(writeTimeout))
 	}
 }
 
-// An upload is a request's body that has its time anew for each read.
+// An upload is a request's body whose deadline is renewed for each read.
 type upload struct {
 	io.ReadCloser
 	control *http.ResponseController

@@ -25,7 +25,7 @@ const (
 	readTimeout    = 10 * time.Second
 	requestTimeout = 35 * time.Second // beyond the longest held poll
 	writeTimeout   = 40 * time.Second
-	idleTimeout    = 11 * time.Minute // beyond the proxies', so that they are the side that closes
+	idleTimeout    = 11 * time.Minute // longer than proxies use, so that they close first
 	pingTimeout    = 2 * time.Second
 	maxLoggedText  = 200
 )
@@ -51,14 +51,14 @@ type Service struct {
 	// so that a load balancer can turn away before any connection is refused.
 	StopDelay time.Duration
 
-	// FinishTime is how long the requests in hand then have.
+	// FinishTime is how long the requests in flight then have.
 	FinishTime time.Duration
 
-	inHand              sync.RWMutex // each request holds it for reading, until its line is logged
-	stopping, storeAway atomic.Bool
+	inFlight            sync.RWMutex // each request holds it for reading, until its line is logged
+	stopping, storeDown atomic.Bool
 }
 
-// Run serves until ctx ends and the requests in hand are answered.
+// Run serves until ctx ends and the requests in flight are answered.
 func (s *Service) Run(ctx context.Context, listener net.Listener) error {
 	requests, abandon := context.WithCancel(context.Background())
 	defer abandon()
@@ -88,8 +88,8 @@ func (s *Service) Run(ctx context.Context, listener net.Listener) error {
 	}
 	err := server.Close()
 	abandon()
-	s.inHand.Lock()
-	defer s.inHand.Unlock()
+	s.inFlight.Lock()
+	defer s.inFlight.Unlock()
 	return errors.Join(fmt.Errorf("some requests were not answered within %v", s.FinishTime), err)
 }
 
@@ -100,23 +100,19 @@ func (s *Service) ServeHTTP(w http.ResponseWriter, r *http.Request) {
 		s.serveHealth(answer, r)
 		return
 	}
-	// Never the query: the login's has a page's link, or the provider's code.
+	// The query is left out, since a sign-in's holds a page's link or the provider's code.
 	fields := logrus.Fields{"method": safetext.Shorten(r.Method, maxLoggedText), "route": safetext.Shorten(s.Route(r), maxLoggedText)}
-	s.inHand.RLock()
-	defer s.inHand.RUnlock()
-	whole := false
+	s.inFlight.RLock()
+	defer s.inFlight.RUnlock()
+	line, whole := &logLine{fields, logrus.InfoLevel}, false
 	defer func() { // even if the answer is aborted
 		if answer.allowWrite(); !whole {
 			fields["cut_off"] = true
 		}
 		fields["status"], fields["ms"] = cmp.Or(answer.status, http.StatusOK), time.Since(started).Milliseconds()
-		level := logrus.InfoLevel
-		if fields[logrus.ErrorKey] != nil && answer.status >= http.StatusInternalServerError { // no other line has the fault
-			level = logrus.ErrorLevel
-		}
-		s.Log.WithFields(fields).Log(level, "request")
+		s.Log.WithFields(fields).Log(line.level, "request")
 	}()
-	ctx := context.WithValue(r.Context(), fieldsKey{}, fields)
+	ctx := context.WithValue(r.Context(), logLineKey{}, line)
 	if !s.Streams {
 		var cancel context.CancelFunc
 		ctx, cancel = context.WithTimeout(ctx, requestTimeout)
@@ -139,13 +135,13 @@ func (s *Service) serveHealth(w http.ResponseWriter, r *http.Request) {
 	ctx, cancel := context.WithTimeout(context.WithoutCancel(r.Context()), pingTimeout)
 	defer cancel()
 	if err := s.Ping(ctx); err != nil {
-		if !s.storeAway.Swap(true) {
+		if !s.storeDown.Swap(true) {
 			s.Log.WithError(err).Error("the store is away")
 		}
 		http.Error(w, "the store is away", http.StatusServiceUnavailable)
 		return
 	}
-	if s.storeAway.Swap(false) {
+	if s.storeDown.Swap(false) {
 		s.Log.Info("the store is back")
 	}
 	_, _ = fmt.Fprintln(w, "ok")

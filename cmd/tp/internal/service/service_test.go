@@ -103,7 +103,7 @@ func TestARequestThatAStopCutsOffIsLogged(t *testing.T) {
 	s, _, logged := newService()
 	ctx, stop := context.WithCancel(t.Context())
 	s.FinishTime, s.Handler = 0, http.HandlerFunc(func(_ http.ResponseWriter, r *http.Request) {
-		service.Notes("approval").WithFields(logrus.Fields{"approval": "a1", "other": "x"}).WithContext(r.Context()).Info("admitted")
+		service.Note(r.Context(), logrus.Fields{"approval": "a1"}, true)
 		stop()
 		<-r.Context().Done()
 		for range 1000 { // a stop that did not wait would be over first
@@ -116,6 +116,5 @@ func TestARequestThatAStopCutsOffIsLogged(t *testing.T) {
 	defer func() { Check(conn.Close()) }()
 	Must(io.WriteString(conn, "PUT /login HTTP/1.1\r\nHost: a\r\nContent-Length: 9\r\n\r\n"))
 	ErrorHas(t, s.Run(ctx, listener), "not answered")
-	Has(t, logged.String(), "approval=a1 cut_off=true method=PUT")
-	Lacks(t, logged.String(), "admitted", "other")
+	Has(t, logged.String(), "level=error", "approval=a1 cut_off=true method=PUT")
 }

@@ -1,0 +1,88 @@
+package proxy
+
+import (
+	"context"
+	"errors"
+	"net/http"
+	"time"
+
+	"github.com/superfly/macaroon/bundle"
+
+	"github.com/macfly-go/tp"
+	"github.com/macfly-go/tp/caveats"
+	"github.com/macfly-go/tp/gate/internal/core"
+	"github.com/macfly-go/tp/internal/address"
+	"github.com/macfly-go/tp/internal/guard"
+	"github.com/macfly-go/tp/internal/safetext"
+	"github.com/macfly-go/tp/internal/wire"
+)
+
+const (
+	// signatureCacheTime can be long, since the keys never change. Expiry and revocation are
+	// still checked on every request.
+	signatureCacheTime = 5 * time.Minute
+
+	// unnamedKeyID is what "tp mint" gives a token when it is told no name.
+	unnamedKeyID = "default"
+)
+
+func (s *server) newFirstParty() *tp.FirstParty {
+	if len(s.TokenKeys) == 0 {
+		return nil
+	}
+	return &tp.FirstParty{
+		Location: s.Gate.Location, Verifier: bundle.VerifierFunc(s.verify), CacheFor: signatureCacheTime, Revocations: s.Gate.Revocations,
+	}
+}
+
+// verify tries each key, since a token's key ID names its caller and not its key.
+func (s *server) verify(ctx context.Context, token bundle.Macaroon, discharges []bundle.Macaroon) (result bundle.VerificationResult) {
+	for _, key := range s.TokenKeys {
+		result = bundle.WithKey(token.Nonce().KID, key, nil).VerifyOne(ctx, token, discharges)
+		if _, ok := result.(*bundle.VerifiedMacaroon); ok {
+			break
+		}
+	}
+	return result
+}
+
+// authenticate returns the caller, or else the outcome that turns the request away.
+func (c *call) authenticate() (*caveats.Requester, *core.Outcome) {
+	if c.tokens != nil {
+		return c.authenticateToken()
+	}
+	switch caller, err := c.Gate.Caller(c.r); {
+	case err != nil:
+		return nil, core.InternalError(err)
+	case caller == nil || caller.ID == "":
+		return nil, core.Failure(http.StatusUnauthorized, "the request does not say who is calling")
+	default:
+		return caller, nil
+	}
+}
+
+func (c *call) authenticateToken() (*caveats.Requester, *core.Outcome) {
+	keyID, err := c.tokens.Authorize(c.r, timeOnly{})
+	if denial, ok := errors.AsType[*guard.Denial](err); ok {
+		if denial.Challenge != "" {
+			c.w.Header().Set(wire.HeaderChallenge, denial.Challenge)
+		}
+		return nil, &core.Outcome{Status: denial.Status, Message: denial.Message, Cause: err}
+	} else if err != nil {
+		return nil, core.InternalError(err)
+	}
+	caller := &caveats.Requester{ID: string(keyID)}
+	if caller.ID == "" || caller.ID == unnamedKeyID || safetext.Clean(caller.ID) != caller.ID {
+		return nil, core.Failure(http.StatusForbidden, `the token names no caller; make one with "tp mint -key-id NAME"`)
+	}
+	if address.Valid(caller.ID) { // so that this person cannot approve their own request
+		caller.Email = caller.ID
+	}
+	return caller, nil
+}
+
+// timeOnly is an access that tells only the time, so a caveat that asks for more refuses it.
+type timeOnly struct{}
+
+func (timeOnly) Now() time.Time  { return time.Now() }
+func (timeOnly) Validate() error { return nil }

@@ -1,0 +1,88 @@
+package proxy
+
+import (
+	"net/http"
+	"regexp"
+	"slices"
+	"strings"
+
+	"github.com/macfly-go/tp/caveats"
+	"github.com/macfly-go/tp/gate/internal/core"
+	"github.com/macfly-go/tp/gate/internal/held"
+)
+
+// A call is one request at the proxy.
+type call struct {
+	*server
+	w      http.ResponseWriter
+	r      *http.Request
+	caller *caveats.Requester
+	record Record
+
+	// answer writes an outcome in place of the upstream's answer.
+	answer func(http.ResponseWriter, *core.Outcome)
+}
+
+func (s *server) ServeHTTP(w http.ResponseWriter, r *http.Request) {
+	own := *r // a handler must not change the request that it is given
+	c := &call{server: s, w: w, r: &own, answer: held.Answer}
+	defer c.report() // even if the answer is aborted
+	var failure *core.Outcome
+	if c.caller, failure = c.authenticate(); failure == nil {
+		c.record.Caller = c.caller.ID
+		failure = checkRequest(r)
+	}
+	switch {
+	case failure != nil:
+		c.stop(failure)
+	case c.Rules.Holds(c.r):
+		c.hold()
+	default:
+		c.forwardPassed()
+	}
+}
+
+// stop answers a request that will not be forwarded.
+func (c *call) stop(outcome *core.Outcome) {
+	c.record.add(outcome)
+	c.answer(c.w, outcome)
+}
+
+// hold forwards the request once it is approved.
+func (c *call) hold() {
+	q := c.heldRequest(core.NewPolicy(c.Conditions))
+	q.Serve(c.w, http.HandlerFunc(func(_ http.ResponseWriter, approved *http.Request) { c.forwardApproved(approved, q.Headers) }), c.record.add)
+}
+
+// heldRequest returns the request as the gate takes it.
+func (c *call) heldRequest(policy *core.Policy) *held.Request {
+	c.record.Held = true
+	c.r.Host = c.location.Host // the upstream never gets the caller's, so it could only mislead reviewers
+	return &held.Request{
+		Gate: c.gate, Policy: policy, Caller: c.caller, HTTP: c.r, Reauthenticate: c.authenticate,
+		Headers: c.pinnedHeaders(), Describe: c.Gate.Describe,
+	}
+}
+
+// checkRequest refuses a request that could not be forwarded as it was sent, or reviewed.
+func checkRequest(r *http.Request) *core.Outcome {
+	var problem string
+	switch {
+	case r.Method == http.MethodConnect || slices.ContainsFunc(r.Header["Upgrade"], leavesHTTP):
+		problem = "the gate takes no Upgrade or CONNECT, as nobody could approve what follows one; send plain HTTP/1.1"
+	case strings.EqualFold(r.Method, http.MethodTrace) || strings.EqualFold(r.Method, "TRACK"):
+		problem = "the gate takes no TRACE, whose answer would hold the upstream's credential"
+	case !strings.HasPrefix(r.RequestURI, "/") || r.RequestURI != r.URL.RequestURI() || strings.Contains(r.RequestURI, "#"):
+		problem = "the target cannot be forwarded as it was sent: give a path and a query, and percent-encode any other character"
+	case climbs(r.URL.Path):
+		problem = `the path has a "." or ".." segment, which servers read in different ways`
+	default:
+		return nil
+	}
+	return core.Failure(http.StatusBadRequest, problem)
+}
+
+// httpUpgrades matches offers to carry on with HTTP in another form, which a server may ignore.
+var httpUpgrades = regexp.MustCompile(`(?i)^((h2c?|(http|tls)/[\d.]+)[ \t,]*)+$`)
+
+func leavesHTTP(upgrade string) bool { return !httpUpgrades.MatchString(upgrade) }
