@@ -38,7 +38,7 @@ type call struct {
 	slot    *slot
 	record  *record
 	token   string   // from Claim, for Ask
-	outcome *Outcome // from the last action that ended in one
+	outcome *Outcome // from the last action that had one
 }
 
 // wait gets the approval from the third party itself, while the caller waits.
@@ -97,12 +97,12 @@ func (c *call) do(action waiting.Action) waiting.Result {
 		return c.save()
 	case waiting.Withdraw:
 		_ = c.client.Withdraw(c.ctx, c.record.Pending) // failing that, the review expires unused
+		c.outcome = storeFailure(errors.New("the review could not be stored in time"))
 	case waiting.Admit:
 		return c.admitWaiting()
 	case waiting.Remove:
-		if err := c.slot.remove(c.ctx); err != nil {
-			c.outcome = cmp.Or(c.outcome, storeFailure(err))
-			return waiting.Failed
+		if c.slot.remove(c.ctx) != nil {
+			return waiting.Failed // the outcome so far stands
 		}
 	}
 	return waiting.Done
@@ -149,7 +149,6 @@ func (c *call) fail(outcome *Outcome) waiting.Result {
 
 func (c *call) load() waiting.Result {
 	var err error
-	c.outcome = nil
 	switch c.record, c.slot, err = c.gate.loadRecord(c.ctx, c.digest); {
 	case err != nil:
 		return c.fail(storeFailure(err))

@@ -95,7 +95,9 @@ func (c *Call) next(e Event) Action {
 	}
 	switch (step{c.action, e.Result}) {
 	case step{Load, Missing}:
-		return Claim
+		if !c.hasAsked { // one call asks reviewers once at most
+			return Claim
+		}
 	case step{Load, Done}:
 		return actionFor(e.State)
 
@@ -132,9 +134,6 @@ func (c *Call) next(e Event) Action {
 	case step{Admit, Conflict}:
 		return c.removeThen(AnswerUsed)
 	case step{Poll, Missing}, step{Admit, Missing}:
-		if c.hasAsked { // one call asks reviewers once at most
-			return c.removeThen(AnswerFailed)
-		}
 		return c.removeThen(Load)
 
 	case step{Remove, Done}:
