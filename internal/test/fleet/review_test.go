@@ -24,9 +24,11 @@ import (
 // A board serves the approval page on replicas, and keeps what they all notify.
 type board struct{ notices Recorder[approval.Request] }
 
-// routes signs in whoever the header Person names, as one of the group "oncall".
-func (b *board) routes(server *tp.TP) http.Handler {
-	page := &approval.Page{
+func (b *board) routes(server *tp.TP) http.Handler { return b.page(server).Handler() }
+
+// page signs in whoever the header Person names, as one of the group "oncall".
+func (b *board) page(server *tp.TP) *approval.Page {
+	return &approval.Page{
 		TP: server,
 		Identify: func(r *http.Request) (*approval.Visitor, error) {
 			id := r.Header.Get("Person")
@@ -40,7 +42,6 @@ func (b *board) routes(server *tp.TP) http.Handler {
 			return nil
 		},
 	}
-	return page.Handler()
 }
 
 // history returns the notices of one page in the order of their changes, which
