@@ -7,6 +7,7 @@ import (
 	"log"
 	"net/http"
 	"net/http/httptest"
+	"time"
 
 	"github.com/superfly/macaroon"
 
@@ -26,6 +27,7 @@ var (
 func ExampleGate() {
 	g := &gate.Gate{
 		Location: "https://api.example.com", ThirdParty: "https://auth.example.com", Key: sharedKey,
+		Wait: 25 * time.Second,
 		Caller: func(r *http.Request) (*caveats.Requester, error) {
 			id, email := userOf(r) // your own authentication
 			return &caveats.Requester{ID: id, Email: email}, nil
@@ -50,6 +52,33 @@ func ExampleNewTransport() {
 
 // A test of a gated handler needs no browser.
 func Example_test() {
+	reviewers := tptest.NewServer(tptest.Waits)
+	defer reviewers.Close()
+	g := &gate.Gate{Location: "https://api.example.com", ThirdParty: reviewers.URL, Key: reviewers.TP.Key, Wait: time.Millisecond}
+
+	g.Caller = func(*http.Request) (*caveats.Requester, error) { return &caveats.Requester{ID: "job"}, nil }
+	api := g.Require(&caveats.Review{Groups: []string{"on-call"}})(http.HandlerFunc(dropTable))
+	send := func() {
+		w := httptest.NewRecorder()
+		api.ServeHTTP(w, httptest.NewRequest("DELETE", "/db/orders", nil))
+		fmt.Println(w.Code, "has a link:", w.Header().Get("Approval-Pending") != "")
+	}
+
+	send()
+	_ = reviewers.ApproveNext(context.Background())
+	send()
+	send()
+	_ = reviewers.RefuseNext(context.Background(), "not today")
+	send()
+	// Output:
+	// 503 has a link: true
+	// 200 has a link: false
+	// 503 has a link: true
+	// 403 has a link: false
+}
+
+// With no Wait, the client under test must get the approval itself.
+func Example_testWithChallenge() {
 	reviewers := tptest.NewServer(tptest.Waits)
 	defer reviewers.Close()
 	g := &gate.Gate{ThirdParty: reviewers.URL, Key: reviewers.TP.Key}

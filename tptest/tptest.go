@@ -8,6 +8,7 @@ import (
 	"fmt"
 	"net/http"
 	"net/http/httptest"
+	"path"
 	"time"
 
 	"github.com/superfly/macaroon"
@@ -15,6 +16,9 @@ import (
 
 	"github.com/macfly-go/tp"
 	"github.com/macfly-go/tp/caveats"
+	"github.com/macfly-go/tp/internal/server/route"
+	"github.com/macfly-go/tp/internal/server/ticket"
+	"github.com/macfly-go/tp/internal/wire"
 )
 
 // A Behavior is how a [Server] answers each request for a discharge.
@@ -39,7 +43,8 @@ const (
 //
 // It can be a gate's third party, with URL and TP.Key. It then stands in for whoever
 // the gate's conditions say must approve, under the ID "tptest". It does not check that
-// anybody real could.
+// anybody real could. If it [Waits], each of the gate's reviews has a link, and a
+// [Server.Visit] there approves it.
 type Server struct {
 	// URL is its location.
 	URL string
@@ -172,7 +177,7 @@ func (s *Server) serveInit(w http.ResponseWriter, r *http.Request) {
 	case Approves:
 		s.TP.RespondDischarge(w, r, s.grant(vouched)...)
 	case Waits:
-		if pollSecret := s.TP.RespondPoll(w, r); pollSecret != "" {
+		if pollSecret := s.respondPoll(w, r, vouched != nil); pollSecret != "" {
 			s.waiting <- waitingFlow{pollSecret, vouched}
 		}
 	case AsksForVisit:
@@ -180,6 +185,20 @@ func (s *Server) serveInit(w http.ResponseWriter, r *http.Request) {
 	default:
 		s.TP.RespondError(w, r, http.StatusForbidden, "refused by tptest")
 	}
+}
+
+// respondPoll is TP.RespondPoll, which for a gate's ticket also gives the review's link.
+func (s *Server) respondPoll(w http.ResponseWriter, r *http.Request, forGate bool) (pollSecret string) {
+	if !forGate {
+		return s.TP.RespondPoll(w, r)
+	}
+	t, _ := ticket.From(r.Context()) // it has been read before
+	t.Server.Start(w, r, nil, func(t *ticket.Request, userSecret, pollURL string) (wire.Answer, error) {
+		pollSecret = path.Base(pollURL)
+		link, err := route.UserURL(s.TP.Store, userSecret, t.PagesBelow)
+		return wire.Answer{PollURL: pollURL, ReviewURL: link}, err
+	})
+	return pollSecret
 }
 
 func (s *Server) servePage(w http.ResponseWriter, r *http.Request) {
