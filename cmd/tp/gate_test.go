@@ -252,7 +252,6 @@ func TestAGatesLimits(t *testing.T) {
 	gate.expect("PUT", "/db", "", 413, "3 bytes")
 }
 
-// Package revoked shows, on a clock of its own, that this takes under a second.
 func TestALineRevokesAToken(t *testing.T) {
 	t.Parallel()
 	p := newPost(t)
@@ -266,14 +265,14 @@ func TestALineRevokesAToken(t *testing.T) {
 	}
 	gate.expect("GET", "/db", "", 200)
 	approval := gate.approve("/db")
-	write(first(approval).Nonce.UUID().String() + "\n" + first(p.token).Nonce.UUID().String() + "\n")
-	becomes(401)
 	write("no ID\n")
 	becomes(503)
 	write(first(approval).Nonce.UUID().String())
 	becomes(200)
 	gate.expect("DELETE", "/db", approval, 403, "has been revoked")
 	gate.await(`"error":"approval (` + first(approval).Nonce.UUID().String() + `) has been revoked[^\n]*"level":"info"`)
+	write(first(p.token).Nonce.UUID().String() + "\n")
+	becomes(401)
 	Check(os.Remove(file))
 	becomes(503)
 	gate.await(`("level":"error")[^\n]*"msg":"request"[^\n]*"status":503`)

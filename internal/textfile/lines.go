@@ -14,6 +14,8 @@ func Lines(text string) []string {
 // plain undoes what editors and chat programs do to text.
 func plain(r rune) rune {
 	switch {
+	case ' ' <= r && r <= '~': // first, for speed
+		return r
 	case strings.ContainsRune("\n\r\u0085\u2028\u2029", r):
 		return '\n'
 	case unicode.IsSpace(r):
