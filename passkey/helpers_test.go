@@ -118,6 +118,7 @@ type site struct {
 	*passkey.Provider
 	members []passkey.Member
 	err     error
+	remote  http.Handler // if set, browsers reach this in place of the Provider
 }
 
 func newSite(t testing.TB) *site {
@@ -197,7 +198,7 @@ func (r response) problem() string { return r.find(`id="problem">([^<]*)`) }
 
 func (b *browser) send(method, target, body string) response {
 	w := httptest.NewRecorder()
-	b.site.ServeHTTP(w, b.request(method, target, body))
+	cmp.Or(b.site.remote, http.Handler(b.site)).ServeHTTP(w, b.request(method, target, body))
 	b.jar.SetCookies(homeURL, w.Result().Cookies())
 	return response{w}
 }

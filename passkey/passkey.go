@@ -13,6 +13,7 @@ import (
 	"net/netip"
 	"net/url"
 	"strings"
+	"sync/atomic"
 	"time"
 
 	"github.com/go-webauthn/webauthn/protocol"
@@ -50,6 +51,7 @@ type Provider struct {
 	self    *url.URL
 	members func(context.Context) ([]Member, error)
 	cookies *signin.Cookies[session, attempt]
+	index   *atomic.Pointer[index] // of the members last seen
 }
 
 var _ approval.Confirmer = (*Provider)(nil)
@@ -72,7 +74,7 @@ func New(c Config) (*Provider, error) {
 	if err != nil {
 		return nil, fmt.Errorf("passkey: Config.Keys: %w", err)
 	}
-	return &Provider{self, c.Members, cookies}, nil
+	return &Provider{self, c.Members, cookies, new(atomic.Pointer[index])}, nil
 }
 
 // parseURL's errors do not quote raw, which may hold a password.
@@ -145,12 +147,17 @@ func (p *Provider) proofHolder(r *http.Request, pageURL string) *caveats.Person 
 	return lines.person(lineID)
 }
 
-func (p *Provider) roster(ctx context.Context) (roster, error) {
+func (p *Provider) roster(ctx context.Context) (*index, error) {
 	members, err := p.members(ctx)
 	if err != nil {
-		return nil, fmt.Errorf("passkey: the roster cannot be read: %w", err)
+		return &index{}, fmt.Errorf("passkey: the roster cannot be read: %w", err)
 	}
-	return newRoster(members), nil
+	x := p.index.Load()
+	if !x.isOf(members) {
+		x = newIndex(members)
+		p.index.Store(x)
+	}
+	return x, nil
 }
 
 func (p *Provider) link(t task, pageURL string) string {

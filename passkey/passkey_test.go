@@ -298,3 +298,17 @@ func TestConfig(t *testing.T) {
 	c.Members = nil
 	refused(c, "Config.Members")
 }
+
+func TestMembersThatAreEditedInPlaceCountAtOnce(t *testing.T) {
+	onSite(t, "a group, then a key", func(s *site, b *browser, d device) {
+		s.members[0].Groups = []string{"sre"}
+		b.signIn(d)
+		groups := func() []string { return b.visitor().Access.(*caveats.Person).Groups }
+		groups()[0] = "changed by the caller"
+		Equal(s, "groups", groups(), []string{"sre"})
+		s.members[0].Groups[0] = "dev"
+		Equal(s, "groups", groups(), []string{"dev"})
+		s.members[0].Key = ""
+		Equal(s, "visitor", b.visitor(), nil)
+	})
+}

@@ -96,19 +96,45 @@ func (r roster) rivals() map[int]int {
 	return rivals
 }
 
-// person returns whose line has the ID, or nil.
-func (r roster) person(lineID string) *caveats.Person {
-	i := slices.IndexFunc(r, func(l line) bool { return l.id() == lineID })
-	if i < 0 {
-		return nil
+// An index is a roster made ready for look-ups. It is never changed.
+type index struct {
+	source []Member // a copy of what it was made from
+	lines  roster
+	emails map[string]string   // by a line's id
+	groups map[string][]string // by address, from all of its lines
+}
+
+func newIndex(members []Member) *index {
+	x := &index{source: slices.Clone(members), emails: map[string]string{}, groups: map[string][]string{}}
+	for i, m := range x.source {
+		x.source[i].Groups = slices.Clone(m.Groups)
 	}
-	person := &caveats.Person{ID: r[i].Email, Email: r[i].Email}
-	for _, l := range r {
-		if l.Email == person.Email {
-			person.Groups = append(person.Groups, l.Groups...)
+	x.lines = newRoster(x.source)
+	for _, l := range x.lines {
+		x.emails[l.id()] = l.Email
+		x.groups[l.Email] = append(x.groups[l.Email], l.Groups...)
+	}
+	return x
+}
+
+// isOf compares every member, since Config.Members may return one slice and edit it in place.
+func (x *index) isOf(members []Member) bool {
+	if x == nil || len(x.source) != len(members) {
+		return false
+	}
+	for i := range members {
+		if a, b := &x.source[i], &members[i]; a.Email != b.Email || a.Key != b.Key || !slices.Equal(a.Groups, b.Groups) {
+			return false
 		}
 	}
-	slices.Sort(person.Groups)
-	person.Groups = slices.Compact(person.Groups)
-	return person
+	return true
+}
+
+// person returns whose line has the ID, or nil.
+func (x *index) person(lineID string) *caveats.Person {
+	email, ok := x.emails[lineID]
+	if !ok {
+		return nil
+	}
+	return &caveats.Person{ID: email, Email: email, Groups: slices.Compact(slices.Sorted(slices.Values(x.groups[email])))}
 }

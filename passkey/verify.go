@@ -42,12 +42,12 @@ func (p *Provider) verifyAssertion(r *http.Request, g goal, answer []byte) (atte
 	if time.Since(a.StartTime()) >= proof.Lifetime {
 		return a, line{}, tooSlow
 	}
-	lines, err := p.roster(r.Context())
+	known, err := p.roster(r.Context())
 	if err != nil {
 		return a, line{}, noRoster
 	}
 	failure := unknownKey
-	for _, l := range lines { // try every match, or a line that copied an ID would lock its owner out
+	for _, l := range known.lines { // try every match, or a line that copied an ID would lock its owner out
 		if !bytes.Equal(l.key.id, assertion.RawID) {
 			continue
 		}

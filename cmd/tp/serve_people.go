@@ -20,11 +20,25 @@ import (
 
 const passkeyPath = "/passkey"
 
-// A peopleFile is the roster of -people-file. It is read for each use, so an edit counts at once.
+// A peopleFile is the roster of -people-file. It is checked for each use, so an edit counts at once.
 type peopleFile struct {
-	file       watched.File[[]passkey.Member]
+	file       watched.File[roster]
 	log        logrus.FieldLogger
 	unreadable atomic.Bool
+}
+
+type roster struct {
+	members []passkey.Member
+	scope   string // a RememberScope that differs for each list of members
+}
+
+func parseRoster(text []byte) (roster, error) {
+	members, err := passkey.ReadRoster(bytes.NewReader(text))
+	return roster{members, rememberScope(members)}, err
+}
+
+func rememberScope(members []passkey.Member) string {
+	return fmt.Sprintf("passkeys %x", sha256.Sum256(fmt.Appendf(nil, "%q", members)))
 }
 
 // openPeople refuses a roster with a bad line. From then on, a bad line is logged and
@@ -32,29 +46,38 @@ type peopleFile struct {
 func openPeople(path string, log logrus.FieldLogger) (*peopleFile, error) {
 	p := &peopleFile{log: log}
 	p.file.Path = path
-	p.file.Parse = func(text []byte) ([]passkey.Member, error) { return passkey.ReadRoster(bytes.NewReader(text)) }
+	p.file.Parse = parseRoster
 	_, err := p.file.Get()
 	p.file.Parse = p.reread
 	return p, err
 }
 
-func (p *peopleFile) reread(text []byte) ([]passkey.Member, error) {
-	members, err := passkey.ReadRoster(bytes.NewReader(text))
+func (p *peopleFile) reread(text []byte) (roster, error) {
+	r, err := parseRoster(text)
 	if err != nil {
 		for cause := range strings.SplitSeq(err.Error(), "\n") {
 			p.log.WithField(logrus.ErrorKey, cause).Error("part of the roster counts for nothing")
 		}
 	}
-	p.log.WithField("keys", len(members)).Info("the roster has changed")
-	return members, nil
+	p.log.WithField("keys", len(r.members)).Info("the roster has changed")
+	return r, nil
 }
 
-func (p *peopleFile) members(context.Context) ([]passkey.Member, error) {
-	members, err := p.file.Get()
+// get returns a roster of nobody while the file cannot be read.
+func (p *peopleFile) get() (roster, error) {
+	r, err := p.file.Get()
 	if was := p.unreadable.Swap(err != nil); err != nil && !was {
 		p.log.WithError(err).Error("the roster cannot be read, so no passkey counts")
 	}
-	return members, err
+	if err != nil {
+		r.scope = rememberScope(nil)
+	}
+	return r, err
+}
+
+func (p *peopleFile) members(context.Context) ([]passkey.Member, error) {
+	r, err := p.get()
+	return r.members, err
 }
 
 // handler serves the page with the roster as part of its RememberScope. A remembered
@@ -70,11 +93,10 @@ func (p *peopleFile) handler(page *approval.Page) http.Handler {
 	)
 	return http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
 		mu.Lock()
-		members, _ := p.members(r.Context()) // none, after an error
-		if next := fmt.Sprintf("passkeys %x", sha256.Sum256(fmt.Appendf(nil, "%q", members))); next != scope {
+		if latest, _ := p.get(); latest.scope != scope {
 			scoped := *page
-			scoped.RememberScope = next
-			scope, current = next, scoped.Handler()
+			scoped.RememberScope = latest.scope
+			scope, current = latest.scope, scoped.Handler()
 		}
 		handler := current
 		mu.Unlock()
