@@ -33,12 +33,12 @@ var strayAt = regexp.MustCompile(`^\w+://[^/?#]*(/[^?]*|\?[^/]*|.*#.*)@|^postgre
 // No error has the URL's password: the drivers quote a URL only when they cannot
 // parse it, and those errors are dropped.
 func connect(ctx context.Context, rawURL string, log logrus.FieldLogger, open func(context.Context, *Database) (any, error)) (*Database, error) {
-	d, err := parse(ctx, rawURL)
+	ctx, cancel := context.WithTimeout(ctx, openTimeout)
+	defer cancel()
+	d, err := dial(ctx, rawURL)
 	if err != nil {
 		return nil, err
 	}
-	ctx, cancel := context.WithTimeout(ctx, openTimeout)
-	defer cancel()
 	d.log = log
 	store, err := open(ctx, d)
 	if err == nil {
@@ -47,12 +47,15 @@ func connect(ctx context.Context, rawURL string, log logrus.FieldLogger, open fu
 	}
 	if err != nil {
 		d.Close()
-		return nil, fmt.Errorf("cannot use the store: %w", err)
+		return nil, unusable(err)
 	}
+	d.warnOfLoss(ctx)
 	return d, nil
 }
 
-func parse(ctx context.Context, rawURL string) (*Database, error) {
+func unusable(err error) error { return fmt.Errorf("cannot use the store: %w", err) }
+
+func dial(ctx context.Context, rawURL string) (*Database, error) {
 	if rawURL == "" {
 		return &Database{}, nil
 	}
@@ -70,22 +73,6 @@ func parse(ctx context.Context, rawURL string) (*Database, error) {
 	}
 	return open(ctx, rawURL)
 }
-
-func openRedis(_ context.Context, rawURL string) (*Database, error) {
-	options, err := redis.ParseURL(rawURL)
-	if err != nil {
-		return nil, errors.New("the URL's database number or one of its options is not valid for Redis")
-	}
-	options.ContextTimeoutEnabled = true
-	redis.SetLogger(quiet{})
-	return &Database{client: redis.NewClient(options)}, nil
-}
-
-// quiet drops the driver's own lines, which are not structured. The same failures
-// reach the log as errors.
-type quiet struct{}
-
-func (quiet) Printf(context.Context, string, ...any) {}
 
 func openPostgres(ctx context.Context, rawURL string) (*Database, error) {
 	pool, err := pgxpool.New(context.WithoutCancel(ctx), rawURL)
