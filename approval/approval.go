@@ -53,10 +53,10 @@ type Confirmer interface {
 // A Page is the user handler for [tp.TP.Handler]. Create it with a struct literal. TP, Identify,
 // Describe and Caveats are required.
 //
-// It enforces each [caveats.Review], [caveats.Requester], [caveats.Action], [caveats.Presence] and
-// [auth.MaxValidity] at the top level of a ticket. One person's approval counts for every Review that
-// lists them. People are checked when they act, so a vote still counts if the voter later leaves the
-// group. A review ends when a ValidityWindow in its ticket does.
+// It enforces each [caveats.Review], [caveats.Requester], [caveats.Action], [caveats.Span],
+// [caveats.Presence] and [auth.MaxValidity] at the top level of a ticket. One person's approval counts
+// for every Review that lists them. People are checked when they act, so a vote still counts if the
+// voter later leaves the group. A review ends when a ValidityWindow in its ticket does.
 //
 // Only a same-origin POST changes anything, and the page cannot be framed. Posting a form twice has
 // the same effect as posting it once. The link shows how a flow ended until a minute after the client
@@ -89,7 +89,8 @@ type Page struct {
 	Describe func(r *http.Request, v *Visitor) (string, error)
 
 	// Caveats returns the caveats of the discharge. Use [ValidFor], or write your own. Without a
-	// [macaroon.ValidityWindow], the discharge never expires.
+	// [macaroon.ValidityWindow], the discharge never expires. For a ticket with a [caveats.Span], it
+	// is also called to show the form, which says how long the discharge will last.
 	//
 	// In a review it is called twice, and v is the requester both times. The first call, when they
 	// ask, fixes what reviewers grant; top-level windows become a duration that starts at the
@@ -103,7 +104,8 @@ type Page struct {
 	//
 	// It opts in to further pages by defining templates with these names, and the built-in one shows
 	// the rest. "tp.review" is for the states [Explaining], [Waiting] and [Reviewing]. "tp.action" is
-	// for tickets with a [caveats.Action], a [caveats.Requester] or a [caveats.Presence].
+	// for tickets with a [caveats.Action], a [caveats.Requester] or a [caveats.Presence]. A ticket
+	// with a [caveats.Span] also needs "tp.span".
 	Template *template.Template
 
 	// Notify, if set, tells reviewers of a review. It is called once after each change is stored, but

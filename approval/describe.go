@@ -35,11 +35,12 @@ func Describe(r *http.Request, _ *Visitor) (string, error) {
 // has no Action to say what is asked.
 func describe(all []macaroon.Caveat, heading bool, omit func(macaroon.Caveat) bool) string {
 	var lines []string
-	if heading && review.TermsOf(all).Action == nil {
+	terms := review.TermsOf(all)
+	if heading && terms.Action == nil {
 		lines = append(lines, "Give an application access.")
 	}
 	for _, caveat := range all {
-		if line := describeCaveat(caveat); line != "" && (omit == nil || !omit(caveat)) {
+		if line := describeCaveat(caveat, terms); line != "" && (omit == nil || !omit(caveat)) {
 			lines = append(lines, line)
 		}
 	}
@@ -52,7 +53,7 @@ func shortDescription(description string, all []macaroon.Caveat, heading bool, o
 	return strings.Trim(strings.Replace(description, describe(all, true, nil), describe(all, heading, omit), 1), "\n")
 }
 
-func describeCaveat(caveat macaroon.Caveat) (line string) {
+func describeCaveat(caveat macaroon.Caveat, terms review.Terms) (line string) {
 	switch c := caveat.(type) {
 	case *caveats.User:
 		line = "Only for " + anyOf(c.Emails, nil) + "."
@@ -74,7 +75,13 @@ func describeCaveat(caveat macaroon.Caveat) (line string) {
 		short := func(text string) string {
 			return safetext.Quoted(safetext.Shorten(safetext.Reveal(text, ""), maxSummary))
 		}
-		line = "Run once on " + short(c.Service) + ": " + short(c.Summary)
+		line = "Run once on "
+		if terms.Span != nil {
+			line = "Run any number of these requests on "
+		}
+		line += short(c.Service) + ": " + short(c.Summary)
+	case *caveats.Span:
+		line = "Without asking again, for up to " + inWords(policy.Seconds(c.Seconds)) + " from the approval."
 	case *caveats.Presence:
 		if line = "Needs a fresh sign-in."; c.Passkey {
 			line = "Needs a passkey."

@@ -32,6 +32,10 @@ type Request struct {
 	Purpose          string     // of the ticket's [caveats.Purpose]
 	Service, Summary string     // of its [caveats.Action]; the detail appears only on the page
 	Review           ReviewView // as the page shows it: people by name and address, and a denial's reason
+
+	// Span is empty unless the ticket has a [caveats.Span]. Then an approval allows any number
+	// of requests of the kind in Summary, and Span says in words for how long.
+	Span string
 }
 
 func stateOf(outcome flow.Outcome) State {
@@ -63,7 +67,7 @@ func (f *flowState) notify(ctx context.Context, n *review.Note, outcome flow.Out
 	request := Request{
 		ID: n.FlowID, URL: n.Link, State: stateOf(outcome), Description: safetext.CleanLines(n.Description), Reason: n.Reason,
 		Requester: n.Visitor.ID, RequesterName: safetext.Clean(n.Visitor.Name), ApprovedBy: n.Approvers(review.Party.Identifier),
-		Deadline: n.Deadline, Purpose: purposeOf(f.ticket.Caveats), Review: *reviewViewOf(f.terms, n),
+		Deadline: n.Deadline, Purpose: purposeOf(f.ticket.Caveats), Review: *reviewViewOf(f.terms, n), Span: f.grantedSpan(n),
 	}
 	if n.DeniedBy != nil {
 		request.DeniedBy = n.DeniedBy.ID

@@ -1,6 +1,7 @@
 package approval
 
 import (
+	"cmp"
 	"maps"
 	"strings"
 	"time"
@@ -42,6 +43,9 @@ func (f *flowState) logChange(c *review.Change, reason, discharge string) {
 	if h, _ := token.Parse(discharge); len(h.Tokens) == 1 {
 		text["discharge"] = h.Tokens[0].Macaroon.Nonce.UUID().String()
 		text["valid_for"] = lifetimeInWords(review.TimeLeft(c.Caveats, time.Now().Truncate(time.Second)))
+	}
+	if f.terms.Span != nil {
+		text["span"] = "any number of requests for " + cmp.Or(text["valid_for"], f.grantedSpan(&c.Note))
 	}
 	fields := logrus.Fields{}
 	for name, value := range text {

@@ -36,6 +36,27 @@ type builtInView struct {
 	PasskeyURL  string
 }
 
+// A detailLine is one line of an Action's detail. If it may wrap on a small screen, Hang is
+// the column where it continues, so that the rest is not mistaken for a line of its own.
+type detailLine struct {
+	Text string
+	Hang int
+}
+
+// DetailLines is for page.html.
+func (b builtInView) DetailLines() (lines []detailLine) {
+	const alwaysFits, tabWidth, step = 24, 2, 2
+	for text := range strings.SplitSeq(b.Action.Detail, "\n") {
+		line := detailLine{Text: text}
+		text = strings.ReplaceAll(text, "\t", strings.Repeat(" ", tabWidth))
+		if len(text) > alwaysFits {
+			line.Hang = len(text) - len(strings.TrimLeft(text, " ")) + step
+		}
+		lines = append(lines, line)
+	}
+	return lines
+}
+
 // render completes a view, and answers with it. After a press that has counted, a browser
 // is redirected to the page instead, so that a reload does not post the form again.
 func (v *visit) render(status int, view View) {
@@ -44,6 +65,9 @@ func (v *visit) render(status int, view View) {
 		v.w.Header().Set("Location", strings.TrimSuffix("./"+name+"?"+v.r.URL.RawQuery, "?"))
 		v.w.WriteHeader(http.StatusSeeOther)
 		return
+	}
+	if view.Span != "" && (view.State == Asking || view.State == Reviewing) {
+		view.Title = cmp.Or(view.Title, "Approve any number of requests?")
 	}
 	view.Title, view.Message = cmp.Or(view.Title, wording[view.State].title), cmp.Or(view.Message, wording[view.State].message)
 	view.Description = safetext.CleanLines(view.Description)
@@ -75,7 +99,7 @@ func (v *visit) templateFor(view View) (page *template.Template, data any) {
 	defines := func(name string) bool { return v.Template.Lookup(name) != nil }
 	inReview := view.State == Explaining || view.State == Waiting || view.State == Reviewing
 	isActionTicket := v.terms.Action != nil || v.terms.Requester != nil || v.terms.Presence != nil
-	if v.Template == nil || inReview && !defines("tp.review") || isActionTicket && !defines("tp.action") {
+	if v.Template == nil || inReview && !defines("tp.review") || isActionTicket && !defines("tp.action") || v.terms.Span != nil && !defines("tp.span") {
 		return builtIn, v.forBuiltIn(view)
 	}
 	if view.Purpose != "" && defines("tp.review") {
@@ -105,7 +129,7 @@ func (v *visit) forBuiltIn(view View) builtInView {
 	}
 	b.Description = shortDescription(b.Description, v.ticket.Caveats, b.Who == "", func(c macaroon.Caveat) bool {
 		switch c.(type) {
-		case *caveats.Purpose, *caveats.User, *caveats.Group, *caveats.Review, *caveats.Requester, *caveats.Action, *caveats.Presence:
+		case *caveats.Purpose, *caveats.User, *caveats.Group, *caveats.Review, *caveats.Requester, *caveats.Action, *caveats.Span, *caveats.Presence:
 			return true
 		case *auth.MaxValidity:
 			return asked || view.Action != nil

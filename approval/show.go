@@ -51,6 +51,9 @@ func (v *visit) showQuestion(status int) (err error) {
 	if view.Description, err = v.Describe(v.r, v.visitor); err != nil {
 		return err
 	}
+	if view.Span, err = v.offeredSpan(); err != nil {
+		return err
+	}
 	if v.terms.NeedsReview() {
 		view.State, view.Review = Explaining, &ReviewView{Missing: v.terms.Missing(nil), Needs: describeReviews(v.terms), Reason: v.reason()}
 		if v.press.Decision == review.Ask {
@@ -99,7 +102,7 @@ func (v *visit) showToReviewer(status int) {
 }
 
 func (v *visit) reviewView(whilePending State) View {
-	view := View{State: whilePending, Description: v.note.Description, Review: reviewViewOf(v.terms, v.note)}
+	view := View{State: whilePending, Description: v.note.Description, Review: reviewViewOf(v.terms, v.note), Span: v.grantedSpan(v.note)}
 	if v.outcome != "" {
 		view.State = stateOf(v.outcome)
 	}

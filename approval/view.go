@@ -57,11 +57,16 @@ type View struct {
 	// A template that defines "tp.action" must show the fields below. Other templates get
 	// any Problem in Message, or in Review.Problem if they define "tp.review".
 
-	Action            *caveats.Action // to show whole, as the service's words; it runs once
+	Action            *caveats.Action // to show whole, as the service's words; it runs once unless Span is set
 	Requester, Reason string          // while Asking: who asks, and why, where that is known
 	Proof             string          // what approving or asking will demand of the visitor
 	Problem, Typed    string          // why a press had no effect, and the text that came with it
 	VisitorNote       string          // the Visitor's Note
+
+	// Span is for a template that defines "tp.span". It says in words for how long
+	// the approval allows any number of requests of the kind in Action.Summary. Action.Detail
+	// is then just the first of them. See [caveats.Span].
+	Span string
 }
 
 // A ReviewView is a review as a template shows it. People are given by name and

@@ -53,7 +53,7 @@ func (*Action) Prohibits(macaroon.Access) error {
 // Span widens the [Action] in the same ticket from one request to a kind of request. The
 // discharge then allows any number of them, for so many seconds from the approval. The
 // Action's Summary names the kind, and its Detail shows the first request. A ticket may
-// have one, and must also have a MaxValidity (of package macaroon/auth) that is no longer.
+// have one. The third party must make the discharge expire when that time is up.
 //
 // It prohibits every access, so a handler that does not enforce it refuses the ticket.
 type Span struct {

@@ -15,7 +15,7 @@ import (
 	"github.com/superfly/macaroon/bundle"
 
 	"github.com/macfly-go/tp"
-	"github.com/macfly-go/tp/caveats"
+	"github.com/macfly-go/tp/internal/policy"
 	"github.com/macfly-go/tp/internal/server/route"
 	"github.com/macfly-go/tp/internal/server/ticket"
 	"github.com/macfly-go/tp/internal/wire"
@@ -69,7 +69,7 @@ type Server struct {
 
 type waitingFlow struct {
 	pollSecret string
-	vouched    *caveats.Vouched // for a gate's ticket
+	gate       *gateGrant
 }
 
 type clock struct{}
@@ -126,7 +126,7 @@ func (s *Server) ApproveNext(ctx context.Context, caveats ...macaroon.Caveat) er
 	if err != nil {
 		return err
 	}
-	return s.TP.DischargePoll(ctx, flow.pollSecret, s.grant(flow.vouched, caveats...)...)
+	return s.TP.DischargePoll(ctx, flow.pollSecret, s.grant(flow.gate, caveats...)...)
 }
 
 // RefuseNext is like [Server.ApproveNext], but refuses with the message.
@@ -168,17 +168,17 @@ func (s *Server) Visit(ctx context.Context, userURL string) error {
 }
 
 func (s *Server) serveInit(w http.ResponseWriter, r *http.Request) {
-	vouched, err := s.judge(r)
+	gate, err := s.judge(r)
 	if err != nil {
 		s.TP.RespondError(w, r, http.StatusForbidden, err.Error())
 		return
 	}
 	switch s.behavior {
 	case Approves:
-		s.TP.RespondDischarge(w, r, s.grant(vouched)...)
+		s.TP.RespondDischarge(w, r, s.grant(gate)...)
 	case Waits:
-		if pollSecret := s.respondPoll(w, r, vouched != nil); pollSecret != "" {
-			s.waiting <- waitingFlow{pollSecret, vouched}
+		if pollSecret := s.respondPoll(w, r, gate != nil); pollSecret != "" {
+			s.waiting <- waitingFlow{pollSecret, gate}
 		}
 	case AsksForVisit:
 		s.TP.RespondUserInteractive(w, r)
@@ -204,8 +204,8 @@ func (s *Server) respondPoll(w http.ResponseWriter, r *http.Request, forGate boo
 func (s *Server) servePage(w http.ResponseWriter, r *http.Request) {
 	userSecret, err := s.TP.Store.UserSecretFromRequest(r)
 	if err == nil {
-		vouched, _ := s.judge(r) // as at init
-		err = s.TP.DischargeUserInteractive(r.Context(), userSecret, s.grant(vouched)...)
+		gate, _ := s.judge(r) // as at init
+		err = s.TP.DischargeUserInteractive(r.Context(), userSecret, s.grant(gate)...)
 	}
 	if err != nil {
 		s.TP.RespondError(w, r, http.StatusConflict, err.Error())
@@ -217,10 +217,13 @@ func (s *Server) servePage(w http.ResponseWriter, r *http.Request) {
 }
 
 // grant returns a discharge's caveats. A gate goes by the first Vouched, so a test's own comes first.
-func (s *Server) grant(vouched *caveats.Vouched, more ...macaroon.Caveat) []macaroon.Caveat {
+func (s *Server) grant(gate *gateGrant, more ...macaroon.Caveat) []macaroon.Caveat {
 	all := append([]macaroon.Caveat{s.validity()}, more...)
-	if vouched != nil {
-		all = append(all, vouched)
+	if gate != nil {
+		all = append(all, gate.vouched)
+		if gate.maxValidity < policy.Forever {
+			all = append(all, &macaroon.ValidityWindow{NotAfter: time.Now().Add(gate.maxValidity).Unix()})
+		}
 	}
 	return all
 }

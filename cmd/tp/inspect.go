@@ -15,6 +15,8 @@ import (
 	_ "github.com/superfly/macaroon/auth"  // to name its caveats
 	_ "github.com/superfly/macaroon/flyio" // likewise
 
+	"github.com/macfly-go/tp/caveats"
+	"github.com/macfly-go/tp/internal/policy"
 	"github.com/macfly-go/tp/internal/token"
 )
 
@@ -43,7 +45,11 @@ type tokenReport struct {
 type caveatReport struct {
 	Type string          `json:"type"`
 	Body json.RawMessage `json:"body"`
+
+	meaning string // added to the text report, where the body alone could mislead
 }
+
+func (c caveatReport) String() string { return c.Type + " " + string(c.Body) + c.meaning }
 
 type thirdPartyReport struct {
 	Location  string `json:"location"`
@@ -158,7 +164,11 @@ func describeCaveat(caveat macaroon.Caveat) caveatReport {
 		packed, _ := macaroon.NewCaveatSet(caveat).MarshalMsgpack()
 		body, _ = json.Marshal(map[string][]byte{"msgpack": packed})
 	}
-	return caveatReport{name, body}
+	report := caveatReport{Type: name, Body: body}
+	if span, ok := caveat.(*caveats.Span); ok {
+		report.meaning = fmt.Sprintf(" (any number of the Action's requests, for %v from the approval)", policy.Seconds(span.Seconds))
+	}
+	return report
 }
 
 func (r report) String() string {
@@ -179,12 +189,12 @@ func (r report) String() string {
 			row("expires", cmp.Or(t.Expires, "never"))
 		}
 		for _, c := range t.Caveats {
-			row("caveat", c.Type+" "+string(c.Body))
+			row("caveat", c.String())
 		}
 		for _, p := range t.ThirdParties {
 			row("third party", p.Location+" (discharge "+p.Discharge+")")
 			for _, c := range p.Conditions {
-				row("  condition", c.Type+" "+string(c.Body))
+				row("  condition", c.String())
 			}
 			if p.Conditions != nil && len(p.Conditions) == 0 {
 				row("  condition", "none")

@@ -25,14 +25,15 @@ const (
 
 // Terms are a ticket's caveats, sorted.
 type Terms struct {
-	// Conditions must allow whoever asks. A second Requester or Action stays here, and so
-	// does one inside another caveat. It then allows nobody.
+	// Conditions must allow whoever asks. A second Requester, Action or Span stays here,
+	// and so does one inside another caveat. It then allows nobody.
 	Conditions  []macaroon.Caveat
 	Reviews     []*caveats.Review
 	Requester   *caveats.Requester
 	Action      *caveats.Action
+	Span        *caveats.Span
 	Presence    *caveats.Presence // the strictest
-	MaxValidity time.Duration     // the shortest, or Forever
+	MaxValidity time.Duration     // the shortest MaxValidity or Span, or Forever
 }
 
 // Of sorts a ticket's caveats.
@@ -49,22 +50,26 @@ func Of(all []macaroon.Caveat) Terms {
 				t.Presence = c
 			}
 		case *caveats.Requester:
-			if t.Requester == nil {
-				t.Requester = c
-			} else {
-				t.Conditions = append(t.Conditions, c)
-			}
+			t.Requester = keepFirst(&t, t.Requester, c)
 		case *caveats.Action:
-			if t.Action == nil {
-				t.Action = c
-			} else {
-				t.Conditions = append(t.Conditions, c)
-			}
+			t.Action = keepFirst(&t, t.Action, c)
+		case *caveats.Span:
+			t.Span = keepFirst(&t, t.Span, c)
+			t.MaxValidity = min(t.MaxValidity, Seconds(c.Seconds))
 		default:
 			t.Conditions = append(t.Conditions, c)
 		}
 	}
 	return t
+}
+
+// keepFirst returns c if there is no first yet. Otherwise it adds c to the conditions.
+func keepFirst[C macaroon.Caveat](t *Terms, first, c C) C {
+	if token.IsNil(first) {
+		return c
+	}
+	t.Conditions = append(t.Conditions, c)
+	return first
 }
 
 // Seconds returns n seconds, or Forever if that is less.
@@ -98,6 +103,10 @@ func (t Terms) Check(now time.Time) error {
 		return errors.New("the time to approve it ended at " + time.Unix(ends, 0).UTC().Format(time.RFC3339))
 	case begins > ends:
 		return errors.New("the time to approve it ends before it begins")
+	case t.Span != nil && t.Action == nil:
+		return errors.New("it has a Span, and no Action to say which requests that covers")
+	case t.Span != nil && t.Span.Seconds == 0:
+		return errors.New("its Span has no time")
 	case t.MaxValidity <= 0:
 		return errors.New("its MaxValidity gives a discharge no time")
 	case t.Requester != nil && t.Requester.ID == "":
@@ -132,7 +141,7 @@ func (t Terms) Check(now time.Time) error {
 
 func checkPlace(c macaroon.Caveat) error {
 	switch c.(type) {
-	case *caveats.Review, *caveats.Requester, *caveats.Action, *caveats.Presence, *caveats.Vouched:
+	case *caveats.Review, *caveats.Requester, *caveats.Action, *caveats.Span, *caveats.Presence, *caveats.Vouched:
 		return fmt.Errorf("it has a %s too many, or one out of place", c.Name())
 	}
 	return nil
