@@ -1,7 +1,6 @@
 package main
 
 import (
-	"bytes"
 	"context"
 	"fmt"
 	"net"
@@ -9,7 +8,6 @@ import (
 	"time"
 
 	"github.com/sirupsen/logrus"
-	"github.com/superfly/macaroon"
 
 	"github.com/macfly-go/tp/cmd/tp/internal/flowstore"
 	"github.com/macfly-go/tp/cmd/tp/internal/revoked"
@@ -63,16 +61,9 @@ func (f *gateFlags) run(ctx context.Context) (err error) {
 
 // readFiles fills in the settings that come from files and the environment.
 func (f *gateFlags) readFiles(log logrus.FieldLogger) error {
-	rootKey, err := readKey(f.key)
+	err := f.readKeys()
 	if err != nil {
 		return err
-	}
-	f.proxy.TokenKeys = []macaroon.SigningKey{macaroon.SigningKey(rootKey)}
-	if f.gate.Key, err = readKey(f.sharedKey); err != nil {
-		return err
-	}
-	if bytes.Equal(rootKey, f.gate.Key) {
-		return badInput("the key and the shared key are the same, so whoever makes tokens could approve; make another with tp keygen")
 	}
 	if f.proxy.Credential, err = followCredential(f.upstreamAuth, log); err != nil {
 		return err

@@ -3,6 +3,7 @@ package main
 import (
 	"cmp"
 	"flag"
+	"slices"
 	"strings"
 	"time"
 
@@ -21,6 +22,7 @@ type gateFlags struct {
 
 	listen, revokedFile                 string
 	key, sharedKey, upstreamAuth, store *input
+	oldKeys, oldSharedKeys              *inputs
 	policy                              *conditions
 	stopDelay                           time.Duration
 }
@@ -29,6 +31,8 @@ func serveGate(flags *flag.FlagSet) func() (string, error) {
 	f := &gateFlags{
 		flags: flags, policy: newConditions(flags), key: newInput(flags, "key"), sharedKey: newInput(flags, "shared-key"),
 		upstreamAuth: newInput(flags, "upstream-auth"), store: newInput(flags, "store"),
+		oldKeys:       newInputs(flags, "old-key", "an earlier key, whose tokens still count"),
+		oldSharedKeys: newInputs(flags, "old-shared-key", "an earlier key of the third party, whose approvals still count"),
 	}
 	f.key.holds(flags, `the key that callers' tokens were made with by "tp mint" (required)`)
 	f.sharedKey.holds(flags, "the third party's key (required)")
@@ -96,6 +100,6 @@ func (f *gateFlags) check() error {
 	case f.stopDelay < 0:
 		return badInput("-stop-delay must not be negative")
 	}
-	return cmp.Or(oneFromStdin(f.key, f.sharedKey, f.upstreamAuth, f.store),
+	return cmp.Or(oneFromStdin(slices.Concat([]*input{f.key, f.sharedKey, f.upstreamAuth, f.store}, *f.oldKeys, *f.oldSharedKeys)...),
 		noneEmpty(f.flags, "store-env", "store-file", "upstream-auth-env", "upstream-auth-file", "revoked-file"))
 }

@@ -241,6 +241,21 @@ func TestTheUpstreamsCredentialIsReadAgain(t *testing.T) {
 	Has(t, sent(), "Bearer second")
 }
 
+func TestRotatingAGatesKeys(t *testing.T) {
+	t.Parallel()
+	p, encode := newPost(t), base64.StdEncoding.EncodeToString
+	p.env = append(p.env, "STORE=redis://"+testdb.Redis(t).Addr, "NEW_ROOT="+encode(macaroon.NewSigningKey()), "NEW_SHARED="+encode(macaroon.NewEncryptionKey()))
+	approval := p.start("-store-env", "STORE").approve("/db")
+	rotated := func(flags ...string) replica {
+		return p.start(append(flags, "-store-env", "STORE", "-key-env", "NEW_ROOT", "-shared-key-env", "NEW_SHARED")...)
+	}
+	rotated("-old-shared-key-env", "SHARED").expect("DELETE", "/db", approval, 401)
+	rotated("-old-key-env", "ROOT").expect("DELETE", "/db", approval, 403)
+	gate := rotated("-old-key-env", "ROOT", "-old-shared-key-env", "SHARED")
+	gate.expect("DELETE", "/db", approval, 200)
+	gate.expect("DELETE", "/db", approval, 409)
+}
+
 func TestAGatesLimits(t *testing.T) {
 	t.Parallel()
 	gate := newPost(t).start("-lifetime", "72h", "-upstream-timeout", "50ms", "-max-body", "3")

@@ -38,6 +38,29 @@ var (
 	// their digests include these names, so the list must not change.
 	preconditionHeaders = []string{"Content-Range", "If-Match", "If-None-Match", "If-Unmodified-Since"}
 
+	// narrowingHeaders are the other standard ones without which a request would do more than
+	// was asked. They are pinned when present.
+	narrowingHeaders = []string{
+		"Content-Digest", "Content-Md5", "Depth", "Destination", "Digest", "If", "If-Modified-Since", "If-Range",
+		"If-Schedule-Tag-Match", "Lock-Token", "Overwrite", "Prefer", "Range", "Repr-Digest", "Timeout",
+	}
+
+	// transientHeaders differ between tries of one request, or say only how it travelled. They
+	// are dropped without a word. A final hyphen stands for every name that begins so.
+	transientHeaders = []string{
+		// Tracing and request IDs.
+		"B3", "Baggage", "Correlation-Context", "Correlation-Id", "Date", "Elastic-Apm-Traceparent", "Grpc-Trace-Bin", "Newrelic",
+		"Ot-Tracer-", "Request-Context", "Request-Id", "Sentry-Trace", "Traceparent", "Tracestate", "Uber-Trace-Id", "X-B3-",
+		"X-Cloud-Trace-Context", "X-Correlation-Id", "X-Datadog-", "X-Ot-Span-Context", "X-Request-Id", "X-Trace-Id", "X-Unique-Id",
+		// Proxies and load balancers in front.
+		"Cdn-Loop", "Cf-", "Cloudfront-", "Fastly-", "Fly-", "Forwarded", "True-Client-Ip", "Via", "X-Amz-Cf-Id", "X-Amzn-Trace-Id",
+		"X-Appgw-Trace-Id", "X-Arr-Log-Id", "X-Azure-Ref", "X-Client-Ip", "X-Envoy-", "X-Forwarded-", "X-Original-Forwarded-For",
+		"X-Queue-Start", "X-Real-Ip", "X-Request-Start", "X-Scheme", "X-Timer", "X-Varnish",
+		// Clients: kubectl, npm, Java, browsers, and SDKs that count their retries.
+		"Kubectl-Command", "Kubectl-Session", "Npm-Auth-Type", "Npm-Command", "Npm-In-Ci", "Npm-Scope", "Npm-Session", "Pacote-",
+		"Http2-Settings", "Priority", "Referer", "Sec-Ch-", "Sec-Fetch-Mode", "Amz-Sdk-", "X-Stainless-",
+	}
+
 	// pathOverrideHeaders are those by which some servers let a request name another path.
 	pathOverrideHeaders = []string{"X-Original-Url", "X-Rewrite-Url"}
 )
@@ -54,9 +77,29 @@ func (s *server) checkHeaders() error {
 	return nil
 }
 
-// pinnedHeaders returns the names of the headers that an approval is bound to, and that reviewers see.
-func (c *call) pinnedHeaders() []string {
-	return pin.Headers(slices.Concat(preconditionHeaders, c.Gate.Headers))
+// sortHeaders returns the names of a held request's headers: those that an approval is bound
+// to and reviewers see, and those that are dropped and might be missed.
+func (c *call) sortHeaders() (pinned, dropped []string) {
+	always := pin.Headers(slices.Concat(preconditionHeaders, c.Gate.Headers))
+	pinned = slices.Clone(always)
+	for sent := range c.r.Header {
+		switch name := asCGI(sent); {
+		case slices.Contains(always, sent), slices.Contains(harmlessHeaders, sent):
+		case slices.Contains(ownHeaders, name), slices.Contains(hopByHopHeaders, name), isListed(transientHeaders, name):
+		case slices.Contains(narrowingHeaders, sent):
+			pinned = append(pinned, sent)
+		default:
+			dropped = append(dropped, sent)
+		}
+	}
+	slices.Sort(dropped)
+	return pin.Headers(pinned), dropped
+}
+
+func isListed(list []string, name string) bool {
+	return slices.ContainsFunc(list, func(listed string) bool {
+		return name == listed || strings.HasSuffix(listed, "-") && strings.HasPrefix(name, listed)
+	})
 }
 
 // keepPassedHeaders removes from a passed request what only the proxy may set, or has dealt with.

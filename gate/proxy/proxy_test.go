@@ -42,6 +42,7 @@ const location = "https://gate.example.test"
 // A rig is a proxy with a real gate, before an upstream that notes what it gets.
 type rig struct {
 	*testing.T
+	proxy           *proxy.Proxy
 	front, upstream *httptest.Server
 	got             Recorder[arrival]
 	records         Recorder[proxy.Record]
@@ -69,7 +70,7 @@ func newRig(t *testing.T, answer http.HandlerFunc, changes ...func(*proxy.Proxy)
 	for _, change := range changes {
 		change(p)
 	}
-	g.front = httptest.NewServer(Must(p.Handler()))
+	g.proxy, g.front = p, httptest.NewServer(Must(p.Handler()))
 	t.Cleanup(g.front.Close)
 	return g
 }

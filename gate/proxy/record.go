@@ -1,16 +1,23 @@
 package proxy
 
 import (
+	"strings"
+
 	"github.com/sirupsen/logrus"
 
 	"github.com/macfly-go/tp/gate/internal/core"
 	"github.com/macfly-go/tp/internal/safetext"
 )
 
+const maxLogged = 200
+
 // A Record says what became of one request. It holds no token, credential or link.
 type Record struct {
 	Caller string // empty if the request was not authenticated
 	Held   bool   // it needed approval
+
+	// Dropped names the headers that a held request lost, but those that proxies and tracing add.
+	Dropped []string
 
 	// ApprovalID is also in the third party's record. ApprovedBy is set if the approval was used.
 	ApprovalID string
@@ -32,6 +39,7 @@ func (r Record) Fields() logrus.Fields {
 	}
 	set("caller", safetext.Clean(r.Caller))
 	set("approval", r.ApprovalID)
+	set("dropped_headers", safetext.Shorten(safetext.Redact(strings.Join(r.Dropped, ", ")), maxLogged))
 	set(logrus.ErrorKey, r.Error)
 	if r.Held {
 		fields["held"] = true
@@ -56,7 +64,6 @@ func (c *call) report() {
 	if c.Report != nil {
 		c.Report(c.r, c.record)
 	} else if c.Gate.Log != nil {
-		const maxLogged = 200
 		level, fields := logrus.InfoLevel, c.record.Fields()
 		if c.record.Fault {
 			level = logrus.ErrorLevel

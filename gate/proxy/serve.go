@@ -56,11 +56,12 @@ func (c *call) hold() {
 
 // heldRequest returns the request as the gate takes it.
 func (c *call) heldRequest(policy *core.Policy) *held.Request {
-	c.record.Held = true
+	pinned, dropped := c.sortHeaders()
+	c.record.Held, c.record.Dropped = true, dropped
 	c.r.Host = c.location.Host // the upstream never gets the caller's, so it could only mislead reviewers
 	return &held.Request{
 		Gate: c.gate, Policy: policy, Caller: c.caller, HTTP: c.r, Reauthenticate: c.authenticate,
-		Headers: c.pinnedHeaders(), Describe: c.Gate.Describe,
+		Headers: pinned, Dropped: dropped, Describe: c.Gate.Describe,
 	}
 }
 

@@ -1,0 +1,42 @@
+package proxy_test
+
+import (
+	"net/http"
+	"net/http/httptest"
+	"strings"
+	"testing"
+
+	"github.com/macfly-go/tp/gate/proxy"
+	. "github.com/macfly-go/tp/internal/test/testkit"
+)
+
+func TestNoHeaderIsDroppedInSilence(t *testing.T) {
+	g := newRig(t, Respond(200, ""))
+	const request = "MOVE /a\nDestination: /b\nOverwrite: F\nPrefer: tx=rollback\nX-Dry-Run: true\nCookie: a=b\nTraceparent: 1\nX-Forwarded-For: a\nAccept: */*"
+	g.expect(request, 403, "without them: Cookie, X-Dry-Run (")
+	approved, shown := g.approved(request)
+	Has(t, shown.Detail, "Destination: /b\nOverwrite: F\nPrefer: tx=rollback\n", "without them: Cookie, X-Dry-Run")
+	g.expect(strings.Replace(approved, "\nOverwrite: F", "", 1), 403, "another request")
+	g.expect(approved, 200)
+	got := g.got.All()[0].header
+	Equal(t, "what arrived", []string{got.Get("Overwrite"), got.Get("Prefer"), got.Get("X-Dry-Run")}, []string{"F", "tx=rollback", ""})
+	Equal(t, "the log", g.records.All()[0].Fields()["dropped_headers"], "Cookie, X-Dry-Run")
+}
+
+// The command of release eb03075 was a Gate with these Headers, so the two must agree on a digest.
+func TestAnApprovalOfTheReleasedProxyStillRuns(t *testing.T) {
+	var released http.Handler
+	g := newRig(t, Respond(200, ""), func(p *proxy.Proxy) {
+		p.Gate.Headers = []string{"Content-Range", "If-Match", "If-None-Match", "If-Unmodified-Since"}
+		released = p.Gate.Require(p.Conditions...)(nil)
+	})
+	current := g.front
+	g.front = httptest.NewServer(http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
+		r.Host = "gate.example.test"
+		released.ServeHTTP(w, r)
+	}))
+	defer g.front.Close()
+	approved, _ := g.approved("PUT /db\nIf-Match: 1\nX-Other: 1\n\nrow")
+	g.front, g.proxy.Gate.Headers = current, nil
+	g.expect(approved, 200)
+}
