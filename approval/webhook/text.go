@@ -42,7 +42,12 @@ func text(r approval.Request) string {
 	default:
 		add("Waiting for approval: a request of %s.", person(shown.Requester))
 	}
-	if add("To run once on %s: %s.", words(r.Service), words(r.Summary)); r.Summary == "" && shown.Validity != "" {
+	switch {
+	case r.Span != "":
+		add("To run ANY NUMBER of requests like %s on %s, for %s.", words(r.Summary), words(r.Service), r.Span)
+	case r.Summary != "":
+		add("To run once on %s: %s.", words(r.Service), words(r.Summary))
+	default:
 		add("Access for %s.", shown.Validity)
 	}
 	if r.State == approval.Waiting {

@@ -141,6 +141,19 @@ func TestMessagesSayWhatChanged(t *testing.T) {
 	Lacks(t, sent(t, r).Text, "1 hour")
 }
 
+func TestASpanIsNeverCalledOnce(t *testing.T) {
+	for _, state := range []approval.State{approval.Waiting, approval.Approved, approval.Denied, approval.Withdrawn} {
+		r := waiting()
+		r.State, r.Service, r.Summary, r.Span = state, "db", "write /flags", "10 minutes"
+		Has(t, sent(t, r).Text, "To run ANY NUMBER of requests like `write /flags` on `db`, for 10 minutes.")
+		Lacks(t, sent(t, r).Text, "once", "1 hour")
+
+		long := strings.Repeat("😀", 3000)
+		r.Service, r.Summary, r.Review.Requester = long, long, long
+		Has(t, sent(t, r).Text, "ANY NUMBER", "for 10 minutes.")
+	}
+}
+
 func TestOnlyPeoplesWordsAreShortened(t *testing.T) {
 	for _, long := range []string{strings.Repeat("語", 320), strings.Repeat("😀", 500)} {
 		r := waiting()
