@@ -7,6 +7,7 @@ import (
 	"log"
 	"net/http"
 	"net/http/httptest"
+	"time"
 
 	"github.com/macfly-go/tp/caveats"
 	"github.com/macfly-go/tp/gate"
@@ -21,6 +22,7 @@ func main() {
 	// The API holds each DELETE until someone on call approves it.
 	g := &gate.Gate{
 		Location: api.URL, ThirdParty: reviewers.URL, Key: reviewers.TP.Key,
+		Wait: time.Minute,
 		Caller: func(*http.Request) (*caveats.Requester, error) {
 			return &caveats.Requester{ID: "nightly-job"}, nil // from your own authentication
 		},
@@ -31,8 +33,8 @@ func main() {
 		fmt.Println("dropping", r.PathValue("table"), "as approved by", approvedBy)
 	})))
 
-	// Its client waits for that approval, and repeats the request.
-	client := &http.Client{Transport: gate.NewTransport(api.URL, nil)}
+	// Any HTTP client will do. The call returns once the request is approved and has run.
+	client := &http.Client{}
 	req, _ := http.NewRequest("DELETE", api.URL+"/db/orders", nil)
 	resp, err := client.Do(req)
 	if err != nil {
