@@ -21,11 +21,8 @@ var (
 	ErrPromptSkipped = errors.New("it needs a person")
 )
 
-const (
-	// A page that has waited this long for its turn may have expired, or been decided.
-	stalePageAfter = time.Minute
-	quickFailure   = time.Second
-)
+// A page that has waited this long to be shown may have expired, or been decided.
+const stalePageAfter = time.Minute
 
 // A Client is the settings behind a tp.Client.
 type Client struct {
@@ -60,43 +57,31 @@ type Fetcher struct {
 	// FinishInits makes an init request that has been sent outlast its context.
 	FinishInits bool
 
-	inits   semaphore
-	prompts semaphore
-	queues  queues
+	inits   semaphore // init requests in flight
+	prompts semaphore // pages being shown: one at a time
+
+	useQueues bool // ordering tickets helps only if there is a cookie jar
+	mu        sync.Mutex
+	queues    map[string]*queue // by thirdPartyKey
 }
 
 // NewFetcher returns a fetcher with limits of its own.
 func (c *Client) NewFetcher() *Fetcher {
-	return &Fetcher{Client: c, inits: make(semaphore, exchange.MaxParallelInits), prompts: make(semaphore, 1)}
-}
-
-// start begins a new exchange when there is room for its init request. It reports
-// whether the answer settles how the tickets behind it go. After a quick failure the
-// next may yet need a flow, so it goes alone too; slow ones would add up.
-func (f *Fetcher) start(ctx context.Context, x *exchange.Exchange) (conclusive bool, err error) {
-	if err := f.inits.acquire(ctx); err != nil {
-		return false, err
+	return &Fetcher{
+		Client: c, inits: make(semaphore, exchange.MaxParallelInits), prompts: make(semaphore, 1),
+		useQueues: c.HTTP.Jar != nil, queues: map[string]*queue{},
 	}
-	defer f.inits.release()
-	began := time.Now()
-	err = f.Redact(x, f.Begin(ctx, x, f.FinishInits))
-	return x.StartedFlow || x.Done() || time.Since(began) > quickFailure, err
 }
 
 // Obtain takes an exchange, new or open, to its end, in its turn.
 func (f *Fetcher) Obtain(ctx context.Context, x *exchange.Exchange, turn *Turn, mayPrompt func() bool) error {
-	if !x.Open() {
-		if err := turn.wait(ctx); err != nil {
-			return err
-		}
-		if conclusive, err := f.start(ctx, x); !x.Open() {
-			if conclusive {
-				turn.answered(x.StartedFlow)
-			}
-			return err
-		}
+	if x.Open() {
+		turn.setOneByOne()
+	} else if err := turn.wait(ctx); err != nil {
+		return err
+	} else if err := f.start(ctx, x, turn); !x.Open() {
+		return err
 	}
-	turn.answered(true)
 	if x.Interactive() {
 		return f.visit(ctx, x, turn, mayPrompt)
 	}
@@ -114,8 +99,11 @@ func (f *Fetcher) visit(ctx context.Context, x *exchange.Exchange, turn *Turn, m
 		return ErrPromptSkipped
 	}
 	queued := time.Now()
-	if err := turn.acquirePrompt(ctx, f.prompts); err != nil {
-		return err
+	if turn.promptSlot == nil {
+		if err := f.prompts.acquire(ctx); err != nil {
+			return err
+		}
+		turn.promptSlot = f.prompts
 	}
 	if time.Since(queued) >= stalePageAfter {
 		if err := f.PollIfAllowed(ctx, x); err != nil || x.Done() {

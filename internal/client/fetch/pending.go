@@ -6,7 +6,6 @@ import (
 	"net/url"
 	"slices"
 	"strings"
-	"sync"
 	"time"
 
 	"github.com/macfly-go/tp/internal/client/exchange"
@@ -21,29 +20,27 @@ func (c *Client) Start(ctx context.Context, tokenHeader string) (*Batch, error) 
 		return nil, err
 	}
 	f := c.NewFetcher()
-	var settled sync.Map // the names of the third parties whose tickets need not go alone
-	start := func(t *ticket) error {
+	for _, t := range b.tickets {
+		t.queued, t.turn = true, f.Enqueue(t.Location)
+	}
+	return b, c.inTurn(b.tickets, func(t *ticket) error { return f.start(ctx, &t.Exchange, t.turn) })
+}
+
+// inTurn calls start for each queued ticket when its turn comes. If that leaves the ticket
+// pending, those behind it stay queued until a later call.
+func (c *Client) inTurn(tickets []*ticket, start func(*ticket) error) error {
+	return c.inParallel(tickets, func(t *ticket) error {
+		defer t.turn.Leave()
+		if <-t.turn.ready; t.turn.postponed {
+			return nil
+		}
 		t.queued = false
-		conclusive, err := f.start(ctx, &t.Exchange)
-		if conclusive {
-			settled.Store(thirdPartyKey(t.Location), true)
+		err := start(t)
+		if t.isPending() {
+			t.turn.releaseRest(true)
 		}
 		return err
-	}
-	if c.HTTP.Jar == nil {
-		return b, c.inParallel(b.tickets, start)
-	}
-	for _, t := range b.tickets {
-		t.queued = true
-	}
-	for alone := firsts(b.tickets); len(alone) > 0; {
-		err = JoinErrors(err, c.inParallel(alone, start))
-		alone = firsts(b.where(func(t *ticket) bool {
-			_, known := settled.Load(thirdPartyKey(t.Location))
-			return t.queued && !known
-		}))
-	}
-	return b, JoinErrors(err, c.inParallel(b.unblocked(), start))
+	})
 }
 
 // Advance polls b's flows, once or until the person is needed again, and starts
@@ -77,30 +74,28 @@ func (b *Batch) awaited() []*ticket {
 	case len(b.unblocked()) > 0:
 		return nil
 	}
-	followed := namesOf(queued)
-	return slices.DeleteFunc(open, func(t *ticket) bool { return !followed[thirdPartyKey(t.Location)] })
+	blocking := thirdPartiesOf(queued)
+	return slices.DeleteFunc(open, func(t *ticket) bool { return !blocking[thirdPartyKey(t.Location)] })
 }
 
 // startQueued starts each third party's queued tickets one by one, until one needs
 // a flow. A ticket that gets no answer stays queued, which is an error only to a
 // caller who would wait.
-func (c *Client) startQueued(ctx context.Context, b *Batch, wait bool) (err error) {
-	f := c.NewFetcher()
-	for {
-		next := firsts(b.unblocked())
-		err = JoinErrors(err, c.inParallel(next, func(t *ticket) error {
-			t.queued = false
-			_, err := f.start(ctx, &t.Exchange)
-			t.queued = exchange.Unreachable(err) || ctx.Err() != nil && errors.Is(err, ctx.Err())
-			if t.queued && !wait && ctx.Err() == nil {
-				return nil
-			}
-			return err
-		}))
-		if len(next) == 0 || slices.ContainsFunc(next, (*ticket).isQueued) {
-			return err
-		}
+func (c *Client) startQueued(ctx context.Context, b *Batch, wait bool) error {
+	f, tickets := c.NewFetcher(), b.unblocked()
+	f.useQueues = true
+	for _, t := range tickets {
+		t.turn = f.Enqueue(t.Location)
+		t.turn.setOneByOne() // it was left queued behind a flow
 	}
+	return c.inTurn(tickets, func(t *ticket) error {
+		err := f.start(ctx, &t.Exchange, t.turn)
+		t.queued = exchange.Unreachable(err) || ctx.Err() != nil && errors.Is(err, ctx.Err())
+		if t.queued && !wait && ctx.Err() == nil {
+			return nil
+		}
+		return err
+	})
 }
 
 // dropExpired gives up the tickets whose tokens have expired since Start.
@@ -133,27 +128,16 @@ func (b *Batch) where(keep func(*ticket) bool) []*ticket {
 
 // unblocked returns the queued tickets whose third party has no flow open.
 func (b *Batch) unblocked() []*ticket {
-	busy := namesOf(b.where((*ticket).Open))
+	busy := thirdPartiesOf(b.where((*ticket).Open))
 	return b.where(func(t *ticket) bool { return t.queued && !busy[thirdPartyKey(t.Location)] })
 }
 
-func namesOf(tickets []*ticket) map[string]bool {
-	names := map[string]bool{}
+func thirdPartiesOf(tickets []*ticket) map[string]bool {
+	keys := map[string]bool{}
 	for _, t := range tickets {
-		names[thirdPartyKey(t.Location)] = true
+		keys[thirdPartyKey(t.Location)] = true
 	}
-	return names
-}
-
-// firsts returns the first ticket of each third party.
-func firsts(tickets []*ticket) (first []*ticket) {
-	seen := map[string]bool{}
-	for _, t := range tickets {
-		if name := thirdPartyKey(t.Location); !seen[name] {
-			seen[name], first = true, append(first, t)
-		}
-	}
-	return first
+	return keys
 }
 
 // Done reports whether nothing is left to wait for.

@@ -5,51 +5,55 @@ import (
 	"slices"
 	"strings"
 	"sync"
+	"time"
+
+	"github.com/macfly-go/tp/internal/client/exchange"
 )
 
-// queues puts each third party's tickets in order, for a client with a cookie jar.
-// The first goes alone. If it needs a flow, the others follow one by one, so that
-// its cookie can serve them; otherwise they go together.
-type queues struct {
-	mu           sync.Mutex
-	byThirdParty map[string]*queue
-}
+// An init request that takes longer than this to fail counts as a slow failure.
+const quickFailure = time.Second
 
+// A queue orders one third party's tickets, so that a person signs in there only once.
+// The first ticket goes alone. If it starts a flow, the others follow one by one, and
+// can use the cookie that the flow sets. Otherwise they all go at once.
 type queue struct {
-	mu       *sync.Mutex
-	turns    []*Turn // the first one's has come
-	oneByOne bool
+	mu       *sync.Mutex // shared by a Fetcher's queues
+	turns    []*Turn     // only the first is ready
+	oneByOne bool        // a ticket has started a flow
 }
 
-// A Turn is one ticket's claim on what tickets share: a place in a line, and a person.
+// A Turn is one ticket's place in a queue. Its owner must call Leave.
 type Turn struct {
-	// StillWanted, if set, is asked after a wait behind another ticket's flow.
+	// StillWanted, if set, is checked after waiting behind another ticket's flow.
 	StillWanted func() bool
 
-	queue      *queue // nil with no cookie jar
-	ready      chan struct{}
-	promptSlot semaphore // while it has the person's
+	queue      *queue
+	ready      chan struct{} // closed when the wait is over
+	postponed  bool          // the wait ended, but the ticket must not start yet
+	promptSlot semaphore     // set while this ticket's page is the one being shown
 }
 
-// thirdPartyKey returns the same for the spellings of a location that share an init URL.
+// thirdPartyKey is equal for two locations that have the same init URL.
 func thirdPartyKey(location string) string { return strings.TrimRight(location, "/") }
 
-// Enqueue returns the last place in a third party's line, for [Fetcher.Obtain].
-// The caller leaves it afterwards.
+// Enqueue adds a ticket to the end of its third party's queue.
 func (f *Fetcher) Enqueue(location string) *Turn {
-	if f.HTTP.Jar == nil {
-		return new(Turn)
+	if !f.useQueues {
+		return Unqueued()
 	}
-	f.queues.mu.Lock()
-	defer f.queues.mu.Unlock()
-	if f.queues.byThirdParty == nil {
-		f.queues.byThirdParty = map[string]*queue{}
+	f.mu.Lock()
+	defer f.mu.Unlock()
+	key := thirdPartyKey(location)
+	if q := f.queues[key]; q == nil || len(q.turns) == 0 {
+		f.queues[key] = &queue{mu: &f.mu}
 	}
-	q := f.queues.byThirdParty[thirdPartyKey(location)]
-	if q == nil || len(q.turns) == 0 {
-		q = &queue{mu: &f.queues.mu}
-		f.queues.byThirdParty[thirdPartyKey(location)] = q
-	}
+	return f.queues[key].add()
+}
+
+// Unqueued returns a turn that waits for no other ticket.
+func Unqueued() *Turn { return (&queue{mu: new(sync.Mutex)}).add() }
+
+func (q *queue) add() *Turn {
 	t := &Turn{queue: q, ready: make(chan struct{})}
 	if q.turns = append(q.turns, t); len(q.turns) == 1 {
 		close(t.ready)
@@ -58,57 +62,63 @@ func (f *Fetcher) Enqueue(location string) *Turn {
 }
 
 func (t *Turn) wait(ctx context.Context) error {
-	if t.queue != nil {
-		select {
-		case <-t.ready:
-			if ctx.Err() == nil && t.StillWanted != nil && t.queue.hadFlow() && !t.StillWanted() {
-				return ErrPromptSkipped
-			}
-		case <-ctx.Done():
+	select {
+	case <-t.ready:
+		t.queue.mu.Lock()
+		afterFlow := t.queue.oneByOne
+		t.queue.mu.Unlock()
+		if ctx.Err() == nil && afterFlow && t.StillWanted != nil && !t.StillWanted() {
+			return ErrPromptSkipped
 		}
+	case <-ctx.Done():
 	}
 	return ctx.Err()
 }
 
-func (q *queue) hadFlow() bool {
-	q.mu.Lock()
-	defer q.mu.Unlock()
-	return q.oneByOne
+// start makes the init request of a ticket whose turn has come, and tells the queue how it
+// went. After a quick failure we still do not know whether a flow is needed, so the next
+// ticket goes alone too. After a slow one the rest go at once, or the delays would add up.
+func (f *Fetcher) start(ctx context.Context, x *exchange.Exchange, turn *Turn) error {
+	if err := f.inits.acquire(ctx); err != nil {
+		return err
+	}
+	defer f.inits.release()
+	began := time.Now()
+	err := f.Redact(x, f.Begin(ctx, x, f.FinishInits))
+	if x.StartedFlow {
+		turn.setOneByOne()
+	} else if x.Done() || time.Since(began) > quickFailure {
+		turn.releaseRest(false)
+	}
+	return err
 }
 
-// answered notes whether the ticket needed a flow.
-func (t *Turn) answered(withFlow bool) {
-	if t.queue == nil {
-		return
-	}
+func (t *Turn) setOneByOne() {
+	t.queue.mu.Lock()
+	defer t.queue.mu.Unlock()
+	t.queue.oneByOne = true
+}
+
+// releaseRest ends the wait of all the tickets behind t. They are either postponed, or
+// go at once. They do not go at once in a queue that has had a flow.
+func (t *Turn) releaseRest(postpone bool) {
 	q := t.queue
 	q.mu.Lock()
 	defer q.mu.Unlock()
-	if q.oneByOne = q.oneByOne || withFlow; !q.oneByOne && len(q.turns) > 0 {
+	if len(q.turns) > 0 && (postpone || !q.oneByOne) {
 		for _, other := range q.turns[1:] {
+			other.postponed = postpone
 			close(other.ready)
 		}
 		q.turns = nil
 	}
 }
 
-func (t *Turn) acquirePrompt(ctx context.Context, prompts semaphore) (err error) {
-	if t.promptSlot == nil {
-		if err = prompts.acquire(ctx); err == nil {
-			t.promptSlot = prompts
-		}
-	}
-	return err
-}
-
-// Leave gives up what the turn still holds.
+// Leave lets the next ticket start, and the next page be shown.
 func (t *Turn) Leave() {
 	if t.promptSlot != nil {
 		t.promptSlot.release()
 		t.promptSlot = nil
-	}
-	if t.queue == nil {
-		return
 	}
 	q := t.queue
 	q.mu.Lock()

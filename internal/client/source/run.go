@@ -73,7 +73,7 @@ func (s *Source) apply(ctx context.Context, t *ticket, state renew.State, a rene
 }
 
 func (s *Source) start(ctx context.Context, h *headerState, t *ticket, early bool) {
-	r := &run{headerState: h, ticket: t, turn: new(fetch.Turn), exited: make(chan struct{})}
+	r := &run{headerState: h, ticket: t, turn: fetch.Unqueued(), exited: make(chan struct{})}
 	// A token that is in use must not expire in line behind a flow that it let go ahead.
 	inBackground := func(o *ticket) bool { return o.location == t.location && o.run != nil && o.run.keepAlive != nil }
 	if !t.state.Usable(wallClock()) || !slices.ContainsFunc(h.tickets, inBackground) {
