@@ -104,11 +104,7 @@ func WithBearerAuthentication(tpLocation, token string) ClientOption {
 // WithIgnoredThirdParties leaves the caveats with these locations alone: they
 // are neither fetched nor counted as needing a discharge.
 func WithIgnoredThirdParties(tps ...string) ClientOption {
-	return func(c *Client) {
-		for _, location := range tps {
-			c.engine.Ignored = append(c.engine.Ignored, strings.TrimRight(location, "/"))
-		}
-	}
+	return func(c *Client) { c.engine.Ignored = append(c.engine.Ignored, tps...) }
 }
 
 // WithAllowedThirdParties confines the client to the third parties listed: a

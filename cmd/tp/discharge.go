@@ -7,7 +7,6 @@ import (
 	"fmt"
 	"net/http"
 	"os"
-	"strings"
 	"time"
 
 	"github.com/macfly-go/tp"
@@ -25,25 +24,21 @@ type dischargeFlags struct {
 	cache, reason          string
 	timeout                time.Duration // zero for none
 	interactive, noBrowser bool
-	ignored                map[string]bool
+	ignored                list
 	options                []tp.ClientOption
 }
 
 func discharge(flags *flag.FlagSet) func() (string, error) {
 	f := &dischargeFlags{
 		tokens: newInput(flags, "token"), credentials: newInput(flags, "credentials"),
-		firstParty: firstPartyFlag(flags), ignored: map[string]bool{},
+		firstParty: firstPartyFlag(flags),
 	}
 	flags.StringVar(&f.cache, "cache", "", "keep discharges and cookies in this `file` between runs")
 	flags.StringVar(&f.reason, "reason", "", "`text` for reviewers, that says why you ask")
 	flags.DurationVar(&f.timeout, "timeout", 0, "give up after this `duration` (default: 5m, or no limit at a terminal)")
 	flags.BoolVar(&f.interactive, "interactive", false, "wait for a person even if standard error is not a terminal, or CI is set")
 	flags.BoolVar(&f.noBrowser, "no-browser", false, "print a page's URL without opening it")
-	flags.Func("ignore", "leave the third party at this `location` alone (repeatable)", func(location string) error {
-		f.ignored[strings.TrimRight(location, "/")] = true
-		f.options = append(f.options, tp.WithIgnoredThirdParties(location))
-		return nil
-	})
+	flags.Var(&f.ignored, "ignore", "leave the third party at this `location` alone (repeatable)")
 	flags.Func("allow", "contact only the third party at this `location` (repeatable)", func(location string) error {
 		f.options = append(f.options, tp.WithAllowedThirdParties(location))
 		return nil
@@ -117,7 +112,7 @@ func (f *dischargeFlags) prepare() (*dischargeRun, error) {
 	if err != nil {
 		return nil, badCache(err)
 	}
-	options = append(options, tp.WithHTTP(&http.Client{Jar: kept.Jar()}), tp.WithReviewURLCallback(func(_ context.Context, link string) {
+	options = append(options, tp.WithHTTP(&http.Client{Jar: kept.Jar()}), tp.WithIgnoredThirdParties(f.ignored...), tp.WithReviewURLCallback(func(_ context.Context, link string) {
 		say("Reviewers can answer at %s", link)
 	}))
 	client := tp.NewClient(firstParty, append(options, f.options...)...)

@@ -9,22 +9,17 @@ import (
 	"strings"
 	"time"
 
-	"github.com/superfly/macaroon"
-
 	"github.com/macfly-go/tp"
 	"github.com/macfly-go/tp/approval"
 	"github.com/macfly-go/tp/cmd/tp/internal/browser"
 	"github.com/macfly-go/tp/cmd/tp/internal/cache"
+	"github.com/macfly-go/tp/internal/client/fetch"
 	"github.com/macfly-go/tp/internal/safetext"
 	"github.com/macfly-go/tp/internal/token"
 	"github.com/macfly-go/tp/internal/wire"
 )
 
-const (
-	saveTime = 5 * time.Second
-	// expiryGrace is how long after its expiry the client still fetches for a token.
-	expiryGrace = 5 * time.Minute
-)
+const saveTime = 5 * time.Second
 
 // A dischargeRun is one run of tp discharge.
 type dischargeRun struct {
@@ -156,20 +151,11 @@ func hasRefusal(err error) bool {
 	return ok && wire.IsVerdict(refusal.StatusCode)
 }
 
-// missing returns a caveat for each ticket that lacks a live discharge.
-func (f *dischargeRun) missing() (caveats []*macaroon.Caveat3P) {
-	permissions, discharges := f.header.Classify(f.firstParty)
-	now, listed := time.Now(), map[string]bool{}
-	for _, t := range permissions {
-		for _, c := range t.ThirdParties {
-			ticket := string(c.Ticket)
-			needless := listed[ticket] || t.Expired(now.Add(-expiryGrace)) || f.flags.ignored[strings.TrimRight(c.Location, "/")]
-			if !needless && token.Longest(discharges[ticket]).Expired(now) {
-				caveats, listed[ticket] = append(caveats, c), true
-			}
-		}
-	}
-	return caveats
+// missing returns the tickets that the client would ask for now.
+func (f *dischargeRun) missing() []*fetch.Need {
+	settings := fetch.Client{Ignored: f.flags.ignored}
+	settings.FirstParty = f.firstParty
+	return settings.Missing(f.header)
 }
 
 func (f *dischargeRun) missingTickets() (tickets []string) {

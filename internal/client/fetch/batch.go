@@ -18,7 +18,7 @@ const expiryGrace = 5 * time.Minute
 // NeedsDischarge reports whether any ticket lacks a live discharge.
 func (c *Client) NeedsDischarge(tokenHeader string) (bool, error) {
 	h, err := c.parse(tokenHeader)
-	return err == nil && len(c.missing(h)) > 0, err
+	return err == nil && len(c.Missing(h)) > 0, err
 }
 
 // Read returns the tokens of a header that discharges are to be fetched for.
@@ -66,7 +66,7 @@ func (c *Client) Needs(h token.Header) []*Need {
 	byTicket := map[string]*Need{}
 	for _, permission := range permissions {
 		for _, caveat := range permission.ThirdParties {
-			if slices.Contains(c.Ignored, thirdPartyKey(caveat.Location)) {
+			if slices.ContainsFunc(c.Ignored, func(ignored string) bool { return thirdPartyKey(ignored) == thirdPartyKey(caveat.Location) }) {
 				continue
 			}
 			n := byTicket[string(caveat.Ticket)]
@@ -83,23 +83,17 @@ func (c *Client) Needs(h token.Header) []*Need {
 	return needs
 }
 
+// Missing returns the tickets that lack a live discharge, and whose tokens can still use one.
+func (c *Client) Missing(h token.Header) []*Need {
+	now := time.Now()
+	return slices.DeleteFunc(c.Needs(h), func(n *Need) bool { return !token.Longest(n.Discharges).Expired(now) || n.expired(now) })
+}
+
 // A ticket is one exchange of a batch.
 type ticket struct {
 	exchange.Exchange
 	turn   *Turn // in a fetch
 	queued bool  // in pending state: its init request waits for another ticket's flow
-}
-
-// missing returns each ticket that lacks a live discharge, and can use one.
-func (c *Client) missing(h token.Header) []*ticket {
-	var tickets []*ticket
-	now := time.Now()
-	for _, n := range c.Needs(h) {
-		if token.Longest(n.Discharges).Expired(now) && !n.expired(now) {
-			tickets = append(tickets, &ticket{Exchange: exchange.Exchange{Location: n.Location, Ticket: n.Ticket}})
-		}
-	}
-	return tickets
 }
 
 // A Batch is a header and the exchanges that are completing it.
@@ -114,7 +108,11 @@ func (c *Client) newBatch(tokenHeader string) (*Batch, error) {
 	if err != nil {
 		return nil, err
 	}
-	return &Batch{c.FirstParty, h, c.missing(h)}, nil
+	b := &Batch{FirstParty: c.FirstParty, header: h}
+	for _, n := range c.Missing(h) {
+		b.tickets = append(b.tickets, &ticket{Exchange: exchange.Exchange{Location: n.Location, Ticket: n.Ticket}})
+	}
+	return b, nil
 }
 
 // String returns the header with the discharges obtained so far.
