@@ -1,20 +1,8 @@
 // Tp makes macaroons, adds third-party caveats to them, and serves, fetches and
 // verifies their discharges.
 //
-// Usage:
-//
-//	tp keygen      print a new key
-//	tp mint        print a new token
-//	tp attenuate   add a third-party caveat to a token
-//	tp serve       run a third party, with a sign-in and reviews
-//	tp gate        hold a service's dangerous requests until each is approved
-//	tp discharge   print a header with the discharges that it lacks
-//	tp verify      check a token and its discharges
-//	tp inspect     show what a header holds, without verifying it
-//	tp version     print the version
-//
 // Secrets come from standard input, a file or the environment, never from
-// arguments. Run "tp COMMAND -h" for its flags; docs/cli.md is the manual.
+// arguments. Run "tp help" for the commands; docs/cli.md is the manual.
 package main
 
 import (

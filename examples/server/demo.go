@@ -3,7 +3,6 @@ package main
 import (
 	"fmt"
 	"net/http"
-	"time"
 
 	"github.com/superfly/macaroon"
 	"github.com/superfly/macaroon/bundle"
@@ -23,7 +22,7 @@ func addDemo(mux *http.ServeMux, third *tp.TP) error {
 		Location: third.Location + "/api",
 		Verifier: bundle.WithKey(keyID, key, map[string][]macaroon.EncryptionKey{third.Location: {third.Key}}),
 	}
-	guard := first.Require(func(*http.Request) macaroon.Access { return clock{} })
+	guard := first.Require(func(*http.Request) macaroon.Access { return new(caveats.Person) })
 	mux.Handle("/api", guard(http.HandlerFunc(greet)))
 
 	m, err := macaroon.New(keyID, first.Location, key)
@@ -56,8 +55,3 @@ func greet(w http.ResponseWriter, r *http.Request) {
 	}
 	http.Error(w, "Nobody has vouched for you.", http.StatusForbidden)
 }
-
-type clock struct{}
-
-func (clock) Now() time.Time  { return time.Now() }
-func (clock) Validate() error { return nil }

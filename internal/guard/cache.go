@@ -110,7 +110,8 @@ func (c *cache) recentGrant(hash uint64) *atomic.Uint64 {
 }
 
 // add keeps an entry, in place of any other with its hash.
-func (c *cache) add(e entry) {
+func (c *cache) add(e entry, verifications []*verification) {
+	e.verifications = verifications
 	s := &slot{entry: &e, bytes: e.footprint}
 	for _, v := range e.verifications {
 		if v != nil {

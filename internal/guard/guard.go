@@ -84,7 +84,7 @@ func (g *Guard) judge(r *http.Request) outcome {
 		headerCache.recentGrant(e.hash).Store(e.hash)
 	}
 	if e.cacheable && (ev.verifications != nil || isNewGrant && g.CacheFor <= 0) {
-		headerCache.add(e.withVerifications(ev.verifications))
+		headerCache.add(*e, ev.verifications)
 	}
 	if ev.best.verdict != granted {
 		ev.best.reason = errors.Join(e.parseErr, ev.best.reason)

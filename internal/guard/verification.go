@@ -26,12 +26,6 @@ func (e *entry) findVerification(c *candidate) *verification {
 	return nil
 }
 
-func (e *entry) withVerifications(verifications []*verification) entry {
-	next := *e
-	next.verifications = verifications
-	return next
-}
-
 // originals leads from each caveat that the Verifier was handed to the entry's own.
 type originals map[macaroon.Caveat]*original
 

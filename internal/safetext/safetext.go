@@ -81,18 +81,21 @@ func Error(err error, secrets ...string) error {
 		return nil
 	}
 	if text := Redact(err.Error(), secrets...); text != err.Error() {
-		return &redactedError{text, err}
+		return Reword(err, text)
 	}
 	return err
 }
 
-type redactedError struct {
+// Reword returns an error with the given text, which [errors.Is] and [errors.As] treat as err.
+func Reword(err error, text string) error { return &rewordedError{text, err} }
+
+type rewordedError struct {
 	text  string
 	cause error
 }
 
-func (e *redactedError) Error() string { return e.text }
-func (e *redactedError) Unwrap() error { return e.cause }
+func (e *rewordedError) Error() string { return e.text }
+func (e *rewordedError) Unwrap() error { return e.cause }
 
 // Timeout answers for the cause, which [url.Error] asks without unwrapping.
-func (e *redactedError) Timeout() bool { return os.IsTimeout(e.cause) }
+func (e *rewordedError) Timeout() bool { return os.IsTimeout(e.cause) }

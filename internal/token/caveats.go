@@ -38,6 +38,16 @@ func Walk(caveats []macaroon.Caveat, visit func(macaroon.Caveat) error) error {
 	return nil
 }
 
+// CheckForDischarge refuses caveats that no discharge could carry.
+func CheckForDischarge(caveats []macaroon.Caveat) error {
+	return Walk(caveats, func(c macaroon.Caveat) error {
+		if _, ok := c.(*macaroon.Caveat3P); ok {
+			return errors.New("a discharge with a third-party caveat of its own would never verify")
+		}
+		return nil
+	})
+}
+
 // IsNil reports whether v is nil, or is a nil pointer or function. A nil map or
 // slice is an empty one, and so a value like any other.
 func IsNil(v any) bool {

@@ -144,3 +144,20 @@ func OpenTicket(key macaroon.EncryptionKey, location string, ticket []byte) (cav
 	}
 	return caveats, discharge, Walk(caveats, func(macaroon.Caveat) error { return nil })
 }
+
+// DecodeCaveats reads caveats that this module encoded and sealed.
+func DecodeCaveats(raw []byte) (caveats []macaroon.Caveat, err error) {
+	defer func() {
+		if recover() != nil {
+			caveats, err = nil, errBadCaveat
+		}
+	}()
+	if _, err := checkStructure(raw); err != nil {
+		return nil, errBadCaveat
+	}
+	set, err := macaroon.DecodeCaveats(raw)
+	if err != nil {
+		return nil, errBadCaveat
+	}
+	return set.Caveats, nil
+}

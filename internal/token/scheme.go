@@ -5,11 +5,6 @@ import (
 	"strings"
 )
 
-// HasMacaroons reports whether any token is a macaroon.
-func (h Header) HasMacaroons() bool {
-	return slices.ContainsFunc(h.Tokens, func(t Token) bool { return t.Macaroon != nil })
-}
-
 // Forms returns the header that was parsed from text, for a caller to hold and for
 // a request to carry. Macaroons go under FlyV1. Other tokens alone keep the scheme
 // of the text and, if it has none, are sent under Bearer.
@@ -18,7 +13,7 @@ func (h Header) Forms(text string) (held, sent string) {
 	switch {
 	case len(h.Tokens) == 0:
 		return "", ""
-	case h.HasMacaroons():
+	case slices.ContainsFunc(h.Tokens, func(t Token) bool { return t.Macaroon != nil }):
 		return h.String(), Header{HasScheme: true, Tokens: h.Tokens}.String()
 	case !h.HasScheme:
 		if name, _, spaced := strings.Cut(h.Tokens[0].Text, " "); spaced && name != "" { // as in "Basic dXNlcg=="

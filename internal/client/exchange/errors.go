@@ -36,15 +36,6 @@ func withoutURL(err error) error {
 	return err
 }
 
-// A rewordedError matches as its cause does, but has a text of its own.
-type rewordedError struct {
-	text  string
-	cause error
-}
-
-func (e *rewordedError) Error() string { return e.text }
-func (e *rewordedError) Unwrap() error { return e.cause }
-
 // A waitError asks whoever gets it to wait before trying again.
 type waitError struct {
 	error

@@ -54,7 +54,7 @@ func (r *reply) withRedirectCause(err error) error {
 	case r.Error != "" && r.status != http.StatusMethodNotAllowed:
 		return fmt.Errorf("%s: %w", r.lossyRedirect, err)
 	}
-	return &rewordedError{r.lossyRedirect, err} // the rest is noise, such as a login page
+	return safetext.Reword(err, r.lossyRedirect) // the rest is noise, such as a login page
 }
 
 func (r *reply) succeeded() bool { return r.status >= 200 && r.status <= 299 }

@@ -157,21 +157,19 @@ func (s *Source) wait(ctx context.Context, c *call) (finished bool, err error) {
 	}
 
 	var errs []error
-	for _, r := range c.joined {
-		errs, c.obtained = append(errs, r.err), c.obtained || r.obtained
-	}
-	if !finished && ctx.Err() != nil {
-		errs = append(errs, gaveUp(ctx))
-	}
 	if !c.retrying && !slices.ContainsFunc(c.joined, func(r *run) bool { return !r.obtained }) {
 		c.rounds++
 	}
 	for _, r := range c.joined {
+		errs, c.obtained = append(errs, r.err), c.obtained || r.obtained
 		if ctx.Err() == nil && s.current == c.headerState {
 			s.keepAlive(r)
 		}
 		r.waiters--
 		r.stopIfUnwanted()
+	}
+	if !finished && ctx.Err() != nil {
+		errs = append(errs, gaveUp(ctx))
 	}
 	c.joined, c.retrying = nil, false
 	return finished, fetch.JoinErrors(errs...)
