@@ -17,21 +17,22 @@ import (
 // safe for concurrent use. Its credentials and cookies are those of one
 // principal, so a service makes a Client for each; they share connections.
 //
-// Its polls ask to be held for up to 25 seconds, and less once a proxy has cut one
-// short. They outlast lost connections, 408, 429 and 5xx for two minutes, or for as
-// long as the flow had already waited. An init request may ring somebody, so it is
-// repeated, under one Idempotency-Key, only after a 429 or 503 with Retry-After (three
-// tries in all), or when a pooled connection dies before any byte of an answer.
+// It asks the third party to hold each poll for up to 25 seconds, or less once a proxy has cut one short.
+// It keeps polling through lost connections, 408, 429 and 5xx for two minutes, or for as long as it had
+// already waited.
+//
+// An init request may notify a person, so it is rarely repeated, and then with the same Idempotency-Key:
+// after a 429 or 503 with Retry-After (three tries in all), or when a pooled connection dies before any
+// answer.
 //
 // Its errors name the third party, and hold no token, credential, cookie or poll URL.
 type Client struct {
 	engine fetch.Client
 }
 
-// NewClient returns a client for the tokens that have firstPartyLocation as
-// their location. A mistake in an option is reported by the calls that fetch. So
-// is a token whose location differs only by scheme, case, default port or a final
-// slash, unless another token has the exact one.
+// NewClient returns a client for the tokens whose location is firstPartyLocation. A mistake in an option
+// is reported by the calls that fetch. They also report an error if no token has exactly that location,
+// but one differs from it only by scheme, case, default port or a final slash.
 func NewClient(firstPartyLocation string, opts ...ClientOption) *Client {
 	c := new(Client)
 	c.engine.FirstParty, c.engine.NewError = firstPartyLocation, newError
@@ -81,10 +82,9 @@ func WithHTTP(h *http.Client) ClientOption {
 // WithAuthentication sends token as the whole Authorization header to one third
 // party. An empty token sends nothing.
 //
-// If tpLocation is a URL, the header goes to its scheme, host and port alone,
-// and the longest matching path wins where one origin has several. If it is a
-// bare host name, the header goes to that host over https, or over http on
-// loopback. Each redirect is judged afresh.
+// If tpLocation is a URL, the header is sent only to its scheme, host and port. If several locations share
+// those, the longest matching path wins. If tpLocation is a bare host name, the header is sent to that
+// host over https, or over http on loopback. Each redirect is checked again.
 func WithAuthentication(tpLocation, token string) ClientOption {
 	return func(c *Client) {
 		if err := c.engine.Credentials.Add(tpLocation, strings.TrimSpace(token)); err != nil {
@@ -142,9 +142,9 @@ func WithUserURLCallback(cb func(ctx context.Context, url string) error) ClientO
 	return func(c *Client) { c.engine.ShowUserURL = cb }
 }
 
-// WithReviewURLCallback sets what to do with the link to the page where other people
-// decide, if a third party gives one: show it, say, to be passed on. Nobody need open
-// it. The callback is called once for each such flow, and calls may overlap.
+// WithReviewURLCallback sets a function that gets the link to the page where reviewers decide, if a third
+// party gives one. It might print the link, so that the user can pass it on. It is called once for each
+// such flow, and calls may overlap.
 func WithReviewURLCallback(cb func(ctx context.Context, url string)) ClientOption {
 	return func(c *Client) { c.engine.ShowReviewURL = cb }
 }

@@ -14,16 +14,16 @@ import (
 	"github.com/macfly-go/tp/internal/store/secret"
 )
 
-// A try is lost only to a change of the note.
+// A withdrawal is tried again only if the flow's note changed meanwhile.
 const maxWithdrawalTries = 64
 
 // DischargePoll approves the flow that [TP.RespondPoll] started, with a
 // discharge that carries the caveats. The first decision is final: a later one
 // returns [ErrAlreadyDecided]. A flow that is gone returns [ErrNotFound].
 //
-// A call that returns [ErrStoreUnavailable] may have taken effect. If its repeat
-// returns ErrAlreadyDecided, the decision that stands may be the caller's own:
-// [TP.Note] and the flow's [EventCollected] tell which it was.
+// A call that returns [ErrStoreUnavailable] may have taken effect. If repeating it returns
+// ErrAlreadyDecided, the stored decision may be your own. [TP.Note] and the flow's [EventCollected] tell
+// which it was.
 func (tp *TP) DischargePoll(ctx context.Context, pollSecret string, caveats ...macaroon.Caveat) error {
 	return tp.change(ctx, overwrite, secret.Poll, pollSecret, NoteChange{Outcome: EventApproved, Caveats: caveats}).err
 }
@@ -45,10 +45,10 @@ func (tp *TP) AbortUserInteractive(ctx context.Context, userSecret string, messa
 	return tp.change(ctx, overwrite, secret.User, userSecret, NoteChange{Outcome: EventRefused, Message: message}).err
 }
 
-// withdraw ends a flow for its client, and returns the note, which it keeps.
+// withdraw ends a flow at its client's request. It leaves the note unchanged, and returns it.
 func (tp *TP) withdraw(ctx context.Context, pollSecret string, followed bool) (ref flowRef, note []byte, err error) {
 	mode := compareIfNoted
-	if followed { // the page must hear of even a first note
+	if followed { // the page must be told of the note, even one that is being written now
 		mode = compare
 	}
 	for try := 1; ; try++ {
@@ -60,9 +60,8 @@ func (tp *TP) withdraw(ctx context.Context, pollSecret string, followed bool) (r
 	}
 }
 
-// A writeMode says whether a decision depends on the flow's note. One that does not
-// goes through the store's update, which is all that a type may know that embeds a
-// built-in store, and uses no notes.
+// A writeMode says whether a write depends on the flow's note. One that does not uses the store's Update
+// methods, not Swap. A user's store may embed a built-in one and override only Update.
 type writeMode int
 
 const (

@@ -34,9 +34,9 @@ func (e Error) Error() string {
 	return fmt.Sprintf("failed (HTTP %d): %s", e.StatusCode, e.Msg)
 }
 
-// RetryAfter returns how long a [Client]'s error asks the caller to wait: a third
-// party's Retry-After, or what is left of a [TokenSource]'s rest. Of several, it
-// returns the longest. It returns false if the error asks for no wait.
+// RetryAfter returns how long a [Client]'s error asks the caller to wait: a third party's Retry-After, or
+// the rest of a [TokenSource]'s cooldown. If the error holds several waits, it returns the longest. It
+// returns false if there is none.
 func RetryAfter(err error) (time.Duration, bool) { return exchange.RetryAfter(err) }
 
 func newError(status int, msg string) error { return &Error{status, msg} }

@@ -49,8 +49,8 @@ const (
 	EventFailed      EventKind = "failed"      // the store, the configuration or a handler is at fault
 )
 
-// deliveryEvent says what the client got, since a decision whose call failed may
-// have been stored all the same.
+// deliveryEvent reports the result that the client got. A decision may have been stored even though its
+// call failed, and so have no event of its own.
 func deliveryEvent(status int, result wire.Answer, again bool) Event {
 	e := Event{Kind: EventCollected, Status: status}
 	if again {
@@ -62,8 +62,7 @@ func deliveryEvent(status int, result wire.Answer, again bool) Event {
 	return e
 }
 
-// A flowRef is what is known of a flow where an event arises: either secret,
-// and the ticket. Any part may be missing.
+// A flowRef identifies a flow for an event, by one of its secrets and its ticket. Either may be empty.
 type flowRef struct {
 	secret string
 	ticket []byte

@@ -42,22 +42,20 @@ type FirstParty struct {
 	// resset.IfPresent.
 	Leeway time.Duration
 
-	// CacheFor is how long the Verifier's yes for a header is kept, at most. Zero
-	// asks it each time. Windows, caveats and Revocations are still judged on every
-	// request, but a key that the Verifier drops works for this much longer. A yes
-	// serves only this FirstParty, not a copy, and only while it has the same Verifier.
+	// CacheFor is how long a successful verification may be cached. Zero calls the Verifier on every
+	// request. Validity windows, caveats and Revocations are always checked again, but a key that the
+	// Verifier drops keeps working for this long. The cache applies only to this FirstParty, not to a
+	// copy, and only while it has the same Verifier.
 	//
-	// With CacheFor, the Verifier's answer must not depend on the request's context,
-	// and it must not change caveats of its own making once it has returned them.
-	// Requests share the caveats, so Prohibits must only read its receiver. A yes is
-	// not kept if the Verifier edited a caveat, or if encoding and decoding one does
-	// not reproduce it, as with a type that is not registered.
+	// With CacheFor, the Verifier's result must not depend on the request's context, and it must not
+	// change caveats that it made after returning them. Requests share the caveats, so Prohibits must not
+	// change its receiver. A result is not cached if the Verifier edited a caveat, or if a caveat does not
+	// survive encoding and decoding, as an unregistered type does not.
 	CacheFor time.Duration
 
-	// Revocations, if set, is asked on every request about a token that would grant
-	// it, and about the discharges that come with it. A revoked token is invalid. A
-	// revoked discharge is left out, so a new one is asked for unless a good one
-	// stands beside it. An error gives a 503, and a nil pointer a 500.
+	// Revocations, if set, is asked on every request about the token and its discharges. A revoked token
+	// is invalid. A revoked discharge is ignored, so the client is asked for a new one unless the header
+	// has another. An error gives a 503, and a nil pointer a 500.
 	Revocations Revocations
 }
 
@@ -81,9 +79,8 @@ type Revocations interface {
 // discharge could help, a 403 if a good token does not allow the access, or a 401
 // that says that the token is invalid.
 //
-// The process keeps recent headers, parsed and with any yes that CacheFor allows,
-// in 32 MiB for all its first parties. Once that is full, a header is kept only from
-// its second grant on. No verdict is kept: caveats are judged on each request.
+// The process caches recent headers in 32 MiB, shared by all its first parties. Once that is full, a
+// header is cached only when it is granted a second time. Caveats are checked on every request.
 func (fp *FirstParty) Require(access func(*http.Request) macaroon.Access) func(http.Handler) http.Handler {
 	return func(next http.Handler) http.Handler {
 		return http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {

@@ -125,7 +125,7 @@ func (tp *TP) servePoll(w http.ResponseWriter, r *http.Request, pollSecret strin
 }
 
 func (tp *TP) serveWithdrawal(w http.ResponseWriter, r *http.Request, pollSecret string, observer ticket.ClientObserver) {
-	// The client waits only a moment for the answer, and means it all the same.
+	// The client waits only briefly for the answer. Finish the withdrawal even if it has left.
 	ctx, cancel := context.WithTimeout(context.WithoutCancel(r.Context()), withdrawalTimeout)
 	defer cancel()
 	switch ref, note, err := tp.withdraw(ctx, pollSecret, observer != nil); {
@@ -174,10 +174,10 @@ func (tp *TP) awaitResult(r *http.Request, pollSecret string) (data *StoreData, 
 type UserErrorHandler interface {
 	http.Handler
 
-	// ServeUserError answers with the status. The error, which is not for the
-	// visitor's eyes, matches [ErrNotFound] if the flow is gone, and also
-	// [ErrAlreadyDecided] if it was collected a moment ago. Then, if the store
-	// allows, [ClearCaveats] and [TP.Note] still work, to show how it ended.
+	// ServeUserError answers with the status. Do not show the error to the visitor. It matches
+	// [ErrNotFound] if the flow is gone, and also [ErrAlreadyDecided] if it was collected in the last
+	// minute. In that case [ClearCaveats] and [TP.Note] still work, if the store supports it, so the page
+	// can show how the flow ended.
 	ServeUserError(w http.ResponseWriter, r *http.Request, status int, err error)
 }
 

@@ -22,13 +22,12 @@ type Pending struct {
 
 var errEmptyPending = errors.New("tp: the Pending came from neither Start nor UnmarshalJSON")
 
-// Start asks for the discharges that the header lacks, as
-// [Client.FetchDischargeTokens] does, but waits for no decision and shows the user no
-// page. Unless the header is malformed, it returns a Pending even beside an
-// error, with what the other third parties answered.
+// Start asks for the discharges that the header lacks, as [Client.FetchDischargeTokens] does, but waits
+// for no decision and shows the user no page. Unless the header is malformed, it returns a Pending even
+// with an error. That holds what the other third parties answered.
 //
-// With a cookie jar, the tickets behind a third party's first flow are asked for
-// later, by [Client.Resume] or [Client.Poll], when its cookie can serve them.
+// With a cookie jar, once a third party has started a flow, its other tickets are left for [Client.Resume]
+// or [Client.Poll]. They can then use the cookie that the flow sets.
 func (c *Client) Start(ctx context.Context, tokenHeader string) (*Pending, error) {
 	b, err := c.engine.Start(ctx, tokenHeader)
 	if b == nil {
@@ -110,11 +109,10 @@ func (Pending) LogValue() slog.Value { return slog.StringValue("tp.Pending") }
 
 // MarshalJSON returns p in a versioned form, which is a secret.
 //
-// Version 1 has version, first_party, header and flows. Each flow has location and
-// ticket, and then discharge, or poll_url and idempotency_key with perhaps user_url,
-// withdrawable and max_hold. With a cookie jar, queued has the position, location and
-// ticket of each that waits for another's flow; a release without that field ends
-// without their discharges.
+// Version 1 has the fields version, first_party, header and flows. Each flow has location and ticket. A
+// finished flow adds discharge. An open one adds poll_url and idempotency_key, and may add user_url,
+// withdrawable and max_hold. With a cookie jar, queued lists the position, location and ticket of each
+// ticket that waits for another's flow. A release that lacks that field does not fetch those.
 func (p Pending) MarshalJSON() ([]byte, error) {
 	if p.batch == nil {
 		return []byte("null"), nil

@@ -152,7 +152,7 @@ func (tp *TP) start(w http.ResponseWriter, r *http.Request, mustBeCleared bool, 
 	return userSecret, pollSecret
 }
 
-// mayRespond returns the request's ticket, or else has dealt with the request.
+// mayRespond returns the request's ticket. If it returns false, the request has been answered.
 func (tp *TP) mayRespond(w http.ResponseWriter, r *http.Request, mustBeCleared bool) (*ticket.Request, bool) {
 	t, err := ticket.From(r.Context())
 	if !tp.claimAnswer(w, r, t) {
@@ -167,8 +167,8 @@ func (tp *TP) mayRespond(w http.ResponseWriter, r *http.Request, mustBeCleared b
 	return t, err == nil
 }
 
-// claimAnswer reports whether this is the request's first answer. Outside the
-// middleware t is nil, and the request may yet go on to it.
+// claimAnswer reports whether this is the request's first answer. Outside the middleware, t is nil and the
+// mark is put on w, because the request may still reach the middleware.
 func (tp *TP) claimAnswer(w http.ResponseWriter, r *http.Request, t *ticket.Request) bool {
 	if wire.Answered(w) || t != nil && t.Answered.Swap(true) {
 		tp.emit(r.Context(), refOf(t), Event{Kind: EventFailed, Err: errors.New("the request has been answered already: is a return missing?")})

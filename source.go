@@ -10,16 +10,16 @@ import (
 // A TokenSource keeps one principal's header usable. It is safe for concurrent
 // use. It works only in response to calls, so it needs no closing.
 //
-// An early refresh starts one flow at most: a poll's approver is asked, and a page is
-// withdrawn unshown. Once a ticket has failed, nobody else is asked for its token until
-// it has a discharge. A discharge that came with the header is judged by our clock, and
-// one just fetched by the third party's Date. Neither is live if it starts over five
-// minutes from now.
+// A refresh before expiry starts one flow at most. If that flow needs the user to visit a page, it is
+// withdrawn without showing the page. After one of a token's tickets has failed, the token's other third
+// parties are not asked until that ticket has a discharge.
+//
+// A discharge that came with the header is checked against our clock, and a fetched one against the third
+// party's Date header. Neither is used if it starts over five minutes from now.
 type TokenSource struct {
-	// OnRefresh, if set, is called with each new header, so that it can be saved.
-	// Calls come one at a time and in order, on a goroutine of their own; a callback
-	// that falls behind gets only the latest. A call that fetched the header gives
-	// it 50 ms to finish, and no other call waits. Set it before the first use.
+	// OnRefresh, if set, is called with each new header, so that it can be saved. Calls are made one at a
+	// time and in order, on their own goroutine. A slow callback gets only the latest header. The call
+	// that fetched the header waits up to 50 ms for it. Set it before the first use.
 	OnRefresh func(header string)
 
 	firstParty string
@@ -41,15 +41,14 @@ func (c *Client) TokenSource(tokenHeader string) (*TokenSource, error) {
 // Header returns the header with live discharges. While they are fresh it does
 // no I/O and allocates nothing.
 //
-// In the last third of a discharge's life, or its last 15 minutes if that is less,
-// a call returns at once and starts a refresh that shows no page. Only for a
-// discharge that is missing or has expired does a call wait, and perhaps prompt.
-// Callers share that fetch. If they all give up, the next takes up the same flow.
+// In the last third of a discharge's life, or its last 15 minutes if that is less, a call returns at once
+// and starts a refresh in the background. A call waits, and may prompt the user, only if a discharge is
+// missing or has expired. Callers share that fetch. If they all give up, the next caller resumes the same
+// flow.
 //
-// After a flow that ends with no discharge, calls repeat its error during a rest:
-// 5 minutes, then four times longer each time, up to 8 hours. After two other
-// failures in a row they do so for up to a minute, or as long as Retry-After asks,
-// up to an hour. See [RetryAfter] and [TokenSource.Reset].
+// After a flow ends without a discharge, calls return its error during a cooldown. That lasts 5 minutes at
+// first, and four times longer each time, up to 8 hours. After two other failures in a row, the wait is up
+// to a minute, or up to an hour if Retry-After asks for it. See [RetryAfter] and [TokenSource.Reset].
 //
 // After a failed fetch, the header beside the error has what was obtained. If
 // every permission token has expired, the error is [ErrTokenExpired]. A panic in a
@@ -61,10 +60,9 @@ func (s *TokenSource) Header(ctx context.Context) (string, error) {
 	return s.engine.Header(ctx)
 }
 
-// Reset starts afresh from a header, and ends every rest and pause: call it after a
-// login, or when the user asks to try again. Callers that are waiting go on with the
-// new header. Open flows are withdrawn, which takes half a second at most. After an
-// error the source is unchanged.
+// Reset starts again from a header, and ends every cooldown. Call it after a login, or when the user asks
+// to try again. Waiting callers continue with the new header. Open flows are withdrawn, which takes half a
+// second at most. After an error the source is unchanged.
 func (s *TokenSource) Reset(tokenHeader string) error {
 	if s.engine == nil {
 		return errZeroTokenSource

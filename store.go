@@ -21,9 +21,8 @@ type StoreData struct {
 // outage with [ErrStoreUnavailable]. Any other error from a Get is logged and
 // taken for absence, which ends the client's flow.
 //
-// With a Store that is not an [AtomicStore], a [TP] keeps decisions final and
-// results collected once among its own calls, but not against other replicas.
-// Package storetest checks a store of either kind.
+// With a Store that is not an [AtomicStore], a [TP] ensures that each flow is decided once and collected
+// once, but only within its own process. Package storetest checks a store of either kind.
 type Store interface {
 	// Insert adds a flow and returns its secrets.
 	Insert(context.Context, *StoreData) (userSecret, pollSecret string, err error)
@@ -42,10 +41,9 @@ type Store interface {
 	UserSecretMunger
 }
 
-// An AtomicStore is a [Store] that decides once, collects once and wakes held
-// polls, for all the replicas that share it. The built-in stores are
-// AtomicStores. A [TP] reads results through Collect and not through Get, which
-// matters to a type that embeds one in order to change its data.
+// An AtomicStore is a [Store] that replicas can share: each flow is decided once and collected once, and a
+// decision wakes held polls on every replica. The built-in stores are AtomicStores. A [TP] reads results
+// with Collect, not Get, so a type that embeds one to change its data must override Collect.
 type AtomicStore interface {
 	Store
 
@@ -62,10 +60,9 @@ type AtomicStore interface {
 	// matches both [ErrNotFound] and [ErrAlreadyDecided]. Then the flow is gone.
 	Collect(ctx context.Context, pollSecret, idempotencyKey string) (data *StoreData, again bool, err error)
 
-	// Watch returns a channel that receives when the flow may have changed,
-	// until stop is called. The caller watches first, then reads, then waits.
-	// Needless hints are harmless. A store that can lose one makes up for it on
-	// a timer.
+	// Watch returns a channel that receives when the flow may have changed, until stop is called. The
+	// caller watches first, then reads, then waits. Extra hints are harmless. A store that can lose hints
+	// must also send them on a timer.
 	Watch(ctx context.Context, pollSecret string) (hints <-chan struct{}, stop func())
 }
 
@@ -75,10 +72,10 @@ type AtomicStore interface {
 type NoteStore interface {
 	AtomicStore
 
-	// Either swap is the update by that secret, with its errors, on one more
-	// condition in the same atomic step: unless the flow's ResponseBody equals note,
-	// it returns [ErrNoteChanged] and changes nothing. Nil equals empty. A positive
-	// lifetime makes the flow expire that long from now, be that sooner or later.
+	// Either swap is the matching update with one more condition, checked in the same atomic step. Unless
+	// the flow's ResponseBody equals note, it returns [ErrNoteChanged] and changes nothing. Nil equals
+	// empty. A positive lifetime makes the flow expire that long from now, even if that is sooner than
+	// before.
 	SwapByPollSecret(ctx context.Context, pollSecret string, note []byte, data *StoreData, lifetime time.Duration) error
 	SwapByUserSecret(ctx context.Context, userSecret string, note []byte, data *StoreData, lifetime time.Duration) error
 

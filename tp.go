@@ -79,7 +79,7 @@ func (tp *TP) store() (AtomicStore, error) {
 	}
 }
 
-// noteMethods are those of a NoteStore that the adapter can stand in for.
+// noteMethods are the NoteStore methods that the adapter provides for any other store.
 type noteMethods interface {
 	UpdateByUserSecret(context.Context, string, *StoreData) error
 	SwapByPollSecret(context.Context, string, []byte, *StoreData, time.Duration) error
@@ -94,7 +94,7 @@ func (tp *TP) notes(store AtomicStore) noteMethods {
 	return adapter.Notes[StoreData]{Store: store, State: &tp.adapter}
 }
 
-// open opens a ticket, as the context of the request that it came with.
+// open decrypts a ticket, and returns a context that carries it.
 func (tp *TP) open(ctx context.Context, sealed []byte) (*ticket.Request, error) {
 	t, err := ticket.Open(tp.Location, tp.Key, tp.OldKeys, sealed)
 	if err != nil {

@@ -18,15 +18,15 @@ import (
 // party. Requests to any other origin, redirected or not, pass through as they
 // are. It never changes the caller's request.
 //
-// On a 401 that asks for a discharge it fetches one and, if the body can be
-// replayed, repeats the request once. If that does not help, or took a flow, it
-// returns such 401s as they are for 30 seconds, a pause that doubles up to 15 minutes.
+// On a 401 that asks for a discharge, it fetches one and repeats the request once, if the body can be
+// replayed. If that does not help, or the discharge needed a flow, it passes such 401s on for the next 30
+// seconds. That pause doubles each time, up to 15 minutes.
 //
-// While one token is complete, a request that can be replayed waits a second at most
-// for another, whose flow goes on. On a 401 or 403 it waits for that one, and is repeated.
+// If the header has several tokens and one is complete, a replayable request waits a second at most for
+// the others, whose flows continue. If it then gets a 401 or 403, it waits for them and is repeated.
 //
-// The header always has a scheme. Tokens that are not macaroons keep their own when
-// alone, and are still sent when the macaroons beside them have expired.
+// The header always has a scheme. Tokens that are not macaroons keep their own scheme if the header has no
+// macaroon, and are still sent after the macaroons have expired.
 type Transport struct {
 	// Source gives the header, and the first party whose origin gets it.
 	Source *TokenSource
@@ -81,8 +81,8 @@ func (t *Transport) CloseIdleConnections() {
 	}
 }
 
-// prepareRetry returns the request to make after resp, or nil if another header
-// would not help, or there is none, or no body to send it with.
+// prepareRetry returns the request to make after resp. It returns nil if another header would not help,
+// there is no other header, or the body cannot be replayed.
 func (t *Transport) prepareRetry(req *http.Request, resp *http.Response, sent source.Choice) *http.Request {
 	challenges, unauthorized := resp.Header[wire.HeaderChallenge], resp.StatusCode == http.StatusUnauthorized
 	switch {

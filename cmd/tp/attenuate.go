@@ -8,8 +8,8 @@ import (
 	"github.com/macfly-go/tp/internal/origin"
 )
 
-// signatureSize is that of a real token. The dependency panics on adding a
-// third-party caveat to any other.
+// signatureSize is the size of a valid signature. The macaroon package panics when a third-party caveat is
+// added to a token with any other size.
 const signatureSize = 32
 
 func attenuate(flags *flag.FlagSet) func() (string, error) {

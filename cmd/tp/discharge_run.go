@@ -61,7 +61,7 @@ func (f *dischargeRun) complete(ctx context.Context) error {
 	return nil
 }
 
-// finish leaves no flow open, and saves before it lets the next run in.
+// finish withdraws open flows, saves the cache, and only then releases its locks.
 func (f *dischargeRun) finish(ctx context.Context) {
 	f.withdraw(ctx)
 	if err := f.save(ctx); err != nil {
@@ -92,8 +92,8 @@ func (f *dischargeRun) start(ctx context.Context) (err error) {
 	return f.saveDischarges(ctx, err)
 }
 
-// resume waits for the flows, and tells the runs behind this one of a refusal, a lapse
-// or a timeout, so that they do not each ask the same person again.
+// resume waits for the flows. It records a refusal, an expiry or a timeout in the cache, so that the runs
+// waiting for this one do not each ask the same person again.
 func (f *dischargeRun) resume(ctx context.Context) error {
 	cause := f.client.Resume(ctx, f.pending)
 	cause, lapsed := explainLapse(cause)
@@ -106,7 +106,7 @@ func (f *dischargeRun) resume(ctx context.Context) error {
 	return err
 }
 
-// explainLapse puts in plain words each poll's answer that its flow is unknown.
+// explainLapse rewords each 404 from a poll, which means that the flow has expired or was lost.
 func explainLapse(err error) (_ error, lapsed bool) {
 	if joined, ok := err.(interface{ Unwrap() []error }); ok {
 		var all []error
@@ -123,7 +123,7 @@ func explainLapse(err error) (_ error, lapsed bool) {
 	return err, false
 }
 
-// saveDischarges keeps the discharges that a step obtained, and gives its error a status.
+// saveDischarges caches the discharges obtained so far, and gives stepErr an exit status.
 func (f *dischargeRun) saveDischarges(ctx context.Context, stepErr error) error {
 	h, err := token.Parse(f.pending.Header())
 	if err != nil {

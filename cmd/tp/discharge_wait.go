@@ -13,12 +13,12 @@ import (
 	"github.com/macfly-go/tp/internal/origin"
 )
 
-// signInTime is how long a run waits for another's page at the same third party,
-// whose cookie may serve both. A page that takes longer is probably a review.
+// signInTime is how long a run waits while another run shows a page of the same third party, since that
+// page's cookie may serve both. A page that takes longer is probably a review.
 const signInTime = time.Minute
 
-// awaitTickets returns once this run alone may ask for the tickets that are missing.
-// Until then it takes what the runs ahead of it obtain, or their refusal.
+// awaitTickets locks the missing tickets, so that only this run asks for them. While it waits, it takes
+// over the discharges or the refusal that other runs get.
 func (f *dischargeRun) awaitTickets(ctx context.Context) error {
 	f.useCache()
 	started := time.Now()
@@ -74,8 +74,8 @@ func await(ctx context.Context, what string, try func() (bool, error)) error {
 	return err
 }
 
-// badCache names a path only if access to it was refused. Another may be a secret,
-// pasted in the wrong place.
+// badCache reports an unusable cache file. It prints the path only for a permission error, since any other
+// bad path may be a secret that was pasted in the wrong place.
 func badCache(err error) error {
 	if refused, ok := errors.AsType[*fs.PathError](err); ok && errors.Is(err, fs.ErrPermission) {
 		return badInput("-cache: cannot use %s: %w; if a run under sudo left it or its folder to root, "+

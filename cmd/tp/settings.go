@@ -11,7 +11,7 @@ import (
 	"github.com/macfly-go/tp/internal/origin"
 )
 
-// What the two servers, tp serve and tp gate, check alike at start.
+// Checks of flags that tp serve and tp gate share.
 
 type required struct {
 	name  string
@@ -57,7 +57,7 @@ func oneFromStdin(inputs ...*input) error {
 	return nil
 }
 
-// noneEmpty catches the likes of -store-env "$UNSET", which would quietly leave each
+// noneEmpty refuses flags that were set to "". For example, -store-env "$UNSET" would otherwise give each
 // replica its own store.
 func noneEmpty(flags *flag.FlagSet, names ...string) error {
 	for _, name := range names {

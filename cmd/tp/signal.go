@@ -13,8 +13,8 @@ type interruption struct{ signal syscall.Signal }
 
 func (i interruption) Error() string { return "stopped by a signal: " + i.signal.String() }
 
-// interruptible returns a context that the first signal to stop ends, with an
-// interruption as its cause. A second signal kills the process.
+// interruptible returns a context that is cancelled by SIGINT, SIGTERM or SIGHUP, with an interruption as
+// its cause. A second signal kills the process.
 func interruptible() context.Context {
 	ctx, cancel := context.WithCancelCause(context.Background())
 	signals := make(chan os.Signal, 1)
@@ -30,7 +30,7 @@ func interruptible() context.Context {
 	return ctx
 }
 
-// exit dies of the signal where it can: a shell ends a loop or a script only then.
+// exit raises the signal again if it can, because a shell stops a loop or a script only then.
 func (i interruption) exit() {
 	if self, err := os.FindProcess(os.Getpid()); err == nil && self.Signal(i.signal) == nil {
 		time.Sleep(100 * time.Millisecond)

@@ -7,8 +7,8 @@ import (
 	"strings"
 )
 
-// expandTildes has each flag that names a file, as its usage says, read ~ as the home
-// folder. Shells leave it alone in -flag=~/name, and service managers always do.
+// expandTildes makes every flag whose usage names a `file` expand a leading ~. Shells do not expand it in
+// -flag=~/name, and service managers never do.
 func expandTildes(flags *flag.FlagSet) {
 	flags.VisitAll(func(f *flag.Flag) {
 		if kind, _ := flag.UnquoteUsage(f); kind == "file" {

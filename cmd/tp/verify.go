@@ -63,7 +63,7 @@ func anyKeyID(key macaroon.SigningKey) bundle.Verifier {
 	})
 }
 
-// A clock is an access that tells only the time, so a caveat that asks more refuses it.
+// A clock is an access that has only the time, so a caveat that needs more refuses it.
 type clock struct{}
 
 func (clock) Now() time.Time  { return time.Now() }

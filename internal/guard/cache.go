@@ -18,21 +18,20 @@ const (
 	entryOverhead = 768 // the cache's own memory for an entry, and a header's
 )
 
-// headerCache serves the whole process, so that its bound holds however many routes
-// and first parties there are.
+// headerCache is shared by the whole process, so that its size limit holds for any number of routes and
+// first parties.
 var headerCache = newCache()
 
 func newCache() *cache { return &cache{seed: maphash.MakeSeed()} }
 
-// A key is all that an entry depends on, and so all that must be the same for it
-// to serve again.
+// A key holds everything that a cache entry depends on.
 type key struct {
 	location string
 	withIDs  bool
 
-	// Whose yeses the entry has; zero for one that has none. Most verifiers are
-	// functions, which Go does not compare. Values are equal only if they hold the
-	// very same one, and holding it keeps its address from being used again.
+	// With CacheFor, an entry also depends on which FirstParty and Verifier verified it. Most Verifiers
+	// are functions, which == cannot compare. Their reflect.Values can be compared, and holding one also
+	// keeps its address from being reused.
 	firstPartyID *bundle.Verifier
 	verifier     reflect.Value
 
@@ -47,21 +46,21 @@ func (g *Guard) key(text string) key {
 	return k
 }
 
-// An entry is a parsed header, with what the Verifier said of it. It has no
-// verdict, and never changes once it is in the cache.
+// An entry is a parsed header and its successful verifications. It never changes once cached.
 type entry struct {
 	key
 	*header
 	hash          uint64
-	created       time.Time       // before anything in it was decoded or verified
-	verifications []*verification // by the place of their permissions, if there are any
+	created       time.Time       // CacheFor counts from here
+	verifications []*verification // by permission.index; nil if there are none
 
-	// cacheable means that other requests may see it, so its macaroons must not be handed out.
+	// cacheable means that other requests may use this entry, so the Verifier gets copies of its
+	// macaroons.
 	cacheable bool
 }
 
-// A cache is read with no lock, so that requests do not wait for each other. When
-// it is full, it drops the oldest entry that has not been used since its last turn.
+// A cache is read without a lock. When it is full, it evicts by the second-chance algorithm: the oldest
+// entry goes, unless it was used since it was last considered.
 type cache struct {
 	seed  maphash.Seed
 	slots sync.Map // an entry's hash to its *slot
@@ -70,7 +69,7 @@ type cache struct {
 	queue list.List // of *slot
 	bytes atomic.Int64
 
-	granted [1 << 14]atomic.Uint64 // hashes of recent keys; a mistake here costs only time
+	granted [1 << 14]atomic.Uint64 // hashes of recently granted keys; see recentGrant
 }
 
 type slot struct {
@@ -93,23 +92,25 @@ func (c *cache) find(k key, cacheFor time.Duration) (e *entry, fromCache bool) {
 	}
 	e = &entry{key: k, hash: hash, created: time.Now()}
 	e.header = parse(k.text, k.location, k.withIDs)
-	// Headers that come only once should cost no copying, and push out no others.
+	// A header that is seen only once should not be copied, or evict others. So it is cached only if it
+	// was granted before, or if CacheFor is set and there is room.
 	grantedBefore := c.recentGrant(hash).Load() == hash
 	switch {
 	case e.footprint > maxEntryBytes:
 	case cacheFor > 0:
 		e.cacheable = grantedBefore || c.bytes.Load() < maxCacheBytes-2*maxEntryBytes
-	default: // with no yes to keep, the cache only saves parsing
+	default: // without CacheFor, the cache only saves parsing
 		e.cacheable = grantedBefore && e.builtinOnly
 	}
 	return e, false
 }
 
+// recentGrant returns where a granted key's hash is remembered. A collision only costs time.
 func (c *cache) recentGrant(hash uint64) *atomic.Uint64 {
 	return &c.granted[hash%uint64(len(c.granted))]
 }
 
-// add keeps an entry, in place of any other with its hash.
+// add caches a copy of the entry with the given verifications, replacing any with its hash.
 func (c *cache) add(e entry, verifications []*verification) {
 	e.verifications = verifications
 	s := &slot{entry: &e, bytes: e.footprint}
@@ -137,7 +138,7 @@ func (c *cache) add(e entry, verifications []*verification) {
 			c.release(oldest)
 		}
 	}
-	s.element = c.queue.PushBack(s) // only now, or it would be the one to go when all others are in use
+	s.element = c.queue.PushBack(s) // added last, so that the loop cannot evict it
 }
 
 func (c *cache) release(s *slot) {

@@ -9,7 +9,7 @@ import (
 	"github.com/macfly-go/tp/internal/token"
 )
 
-// A grantContext carries what is known of the token that granted a request.
+// A grantContext gives a handler the details of the token that granted its request.
 type grantContext struct {
 	context.Context
 	caveats   []macaroon.Caveat
@@ -26,7 +26,7 @@ func (c *grantContext) Value(key any) any {
 	return c.Context.Value(key)
 }
 
-// withGrant returns the request for the handler, in one allocation.
+// withGrant returns a copy of r with a grantContext. The two share one allocation.
 func withGrant(r *http.Request, o outcome) *http.Request {
 	both := &struct {
 		grant   grantContext
@@ -36,8 +36,8 @@ func withGrant(r *http.Request, o outcome) *http.Request {
 	return &both.request
 }
 
-// Caveats returns those of the token that granted a request, if one did. They are
-// copies, since a cache gives the same ones to many requests.
+// Caveats returns the caveats of the token that granted a request, if one did. They are copies, since the
+// cache shares the originals between requests.
 func Caveats(ctx context.Context) ([]macaroon.Caveat, bool) {
 	grant, ok := ctx.Value(grantKey{}).(*grantContext)
 	if !ok {

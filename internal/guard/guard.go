@@ -1,9 +1,17 @@
-// Package guard decides which token of a header, if any, grants a request.
+// Package guard implements tp.FirstParty: it decides whether a request's Authorization header
+// has a token that allows the request.
 //
-// A header is parsed or found in the cache (header.go, cache.go). Each of its
-// tokens is paired with discharges (select.go) that are not revoked (revoke.go),
-// within limits (limits.go). It is verified, unless a yes was kept (yes.go), and
-// judged (verify.go). The best outcome is the answer (outcome.go, grant.go).
+// A header holds permission tokens, which the first party issued, and discharges from third
+// parties. One good permission token is enough. A request goes through these steps:
+//
+//  1. Parse the header (header.go), unless it is in the cache (cache.go).
+//  2. For each permission token, select current, unrevoked discharges (select.go, revoke.go).
+//  3. Drop the tokens that would make the header too costly to verify (limits.go).
+//  4. Have the user's Verifier check the signatures (verify.go), unless its result is cached
+//     (verification.go).
+//  5. Check the caveats against the request (verify.go). This is never cached.
+//  6. Take the best of the tokens' outcomes (outcome.go). Either pass the request on with the
+//     token's caveats (grant.go), or refuse it (denial.go).
 package guard
 
 import (
@@ -21,7 +29,7 @@ import (
 	"github.com/macfly-go/tp/internal/token"
 )
 
-// A Guard is a first party's settings, as they stand for one request.
+// A Guard is a copy of a tp.FirstParty's settings, made for one request.
 type Guard struct {
 	Location    string
 	Verifier    bundle.Verifier
@@ -31,11 +39,11 @@ type Guard struct {
 	Log         logrus.FieldLogger
 	Access      func(*http.Request) macaroon.Access
 
-	// FirstPartyID is where the first party keeps its Verifier. It tells one from
-	// another, even from a copy, and is never read.
+	// FirstPartyID is the address of the FirstParty's Verifier field. It is only compared, so that one
+	// FirstParty never uses another's cached verifications.
 	FirstPartyID *bundle.Verifier
 
-	// The errors by which a Verifier asks for a new discharge, and reports an outage.
+	// The root package's errors, with which a Verifier asks for a new discharge or reports an outage.
 	ErrDischargeRequired, ErrUnavailable error
 }
 
@@ -79,6 +87,7 @@ func (g *Guard) judge(r *http.Request) outcome {
 		ev.findBest()
 	}
 
+	// Cache the entry if it has new verifications or, without CacheFor, to save parsing.
 	isNewGrant := ev.best.verdict == granted && !fromCache
 	if isNewGrant {
 		headerCache.recentGrant(e.hash).Store(e.hash)
@@ -92,16 +101,16 @@ func (g *Guard) judge(r *http.Request) outcome {
 	return ev.best
 }
 
-// A evaluation is the judging of one request.
+// An evaluation is the working state for one request.
 type evaluation struct {
-	Guard  // a copy, so that neither leaves the stack
+	Guard  // copied, so that it can stay on the stack
 	ctx    context.Context
 	entry  *entry
 	access macaroon.Access
-	now    time.Time // by which discharges are picked
+	now    time.Time // the time used to select discharges
 
-	revocationMemo map[string]revocationStatus // of Revocations, on discharges that tokens share
-	verifications  []*verification             // the entry's, with new ones; nil if there are none to add
+	revocationMemo map[string]revocationStatus // by ID, for discharges that several tokens use
+	verifications  []*verification             // what to cache; nil if nothing new was verified
 	best           outcome
 }
 
@@ -109,7 +118,7 @@ type evaluation struct {
 func (ev *evaluation) findBest() {
 	ev.now = ev.access.Now()
 	var buffer [2]candidate // on the stack, for the usual header
-	unverified := buffer[:0]
+	deferred := buffer[:0]
 	for i := range ev.entry.permissions {
 		c := candidate{permission: &ev.entry.permissions[i]}
 		if refusal, ok := ev.selectDischarges(&c); !ok {
@@ -117,17 +126,17 @@ func (ev *evaluation) findBest() {
 			continue
 		}
 		c.cached = ev.entry.findVerification(&c)
-		// A kept yes is judged at once, unless an earlier token might grant first,
-		// or later ones might push this one over the limits.
-		if c.cached == nil || len(unverified) > 0 || !ev.entry.alwaysFits {
-			unverified = append(slices.Grow(unverified, len(ev.entry.permissions)-i), c)
+		// A cached verification is used right away if it can be. It has to wait if an earlier token might
+		// grant the request first, or if the limits might exclude this one.
+		if c.cached == nil || len(deferred) > 0 || !ev.entry.alwaysFits {
+			deferred = append(slices.Grow(deferred, len(ev.entry.permissions)-i), c)
 		} else if ev.record(c.permission, ev.validate(&c, c.cached.caveats)) {
 			return
 		}
 	}
 
-	fitting := withinLimits(unverified)
-	if len(fitting) < len(unverified) {
+	fitting := withinLimits(deferred)
+	if len(fitting) < len(deferred) {
 		ev.best.keepBetter(outcome{verdict: invalid, reason: errHeaderTooLarge})
 	}
 	ev.verify(fitting)

@@ -9,38 +9,39 @@ import (
 	"github.com/macfly-go/tp/internal/token"
 )
 
-// A header is what parsing finds in an Authorization header, for one first party.
-// It depends on no clock, key or request, and never changes.
+// A header is an Authorization header, parsed for one first party. It does not depend on the time, a key
+// or the request, and never changes.
 type header struct {
 	permissions []permission
-	parseErr    error // why a token is not here, if one is not
+	parseErr    error // why a token was left out, if one was
 	footprint   int   // a generous estimate of its memory, in bytes
-	builtinOnly bool  // parsing it again would run no code of a user's, and so find the same
-	alwaysFits  bool  // it is within the limits, whichever discharges are offered
+	builtinOnly bool  // no user-defined caveats, so parsing it again gives the same result
+	alwaysFits  bool  // within the limits, whichever discharges are selected
 }
 
-// A permission is a token of the first party.
+// A permission is a token that this first party issued.
 type permission struct {
 	*token.Token
-	index   int               // among the header's permissions
-	id      string            // by which it is revoked
+	index   int               // position in header.permissions
+	id      string            // for Revocations
 	keyID   string            // a copy, as the Verifier may change the macaroon
-	binding [sha256.Size]byte // a binding to it is a prefix of this
-	groups  []*dischargeGroup // one for each third-party caveat; nil if it has no discharge
+	binding [sha256.Size]byte // a discharge that is bound to this token has a prefix of this hash
+	groups  []*dischargeGroup // one per third-party caveat; nil where the header has no discharge
 }
 
-// A ticket is the header's discharges for one ticket.
+// A dischargeGroup is all the discharges that a header has for one ticket.
 type dischargeGroup struct {
 	discharges []discharge
-	uses       int // how many of the permissions' caveats name it
+	uses       int // how many third-party caveats in the header have this ticket
 }
 
 type discharge struct {
 	*token.Token
-	id string // by which it is revoked
+	id string // for Revocations
 }
 
-// parse works out IDs only if they are wanted, as each takes two hashes.
+// parse sorts a header's tokens into permissions and their discharges, leaving out any that are malformed
+// or too large. IDs cost two hashes each, so they are computed only if withIDs is set.
 func parse(text, location string, withIDs bool) *header {
 	all, err := token.ParsePartial(text)
 	h := &header{parseErr: err, footprint: entryOverhead + len(text)}
@@ -90,8 +91,8 @@ func parse(text, location string, withIDs bool) *header {
 	return h
 }
 
-// matchesBindings reports whether a discharge is bound to no token but p. Any other
-// may yet be bound to one that p was attenuated from, which takes the key to tell.
+// matchesBindings reports whether a discharge is unbound, or bound only to p. One that does not match may
+// still be valid, if it is bound to a token that p was attenuated from. Only the Verifier can tell.
 func (p *permission) matchesBindings(discharge *token.Token) bool {
 	for _, binding := range discharge.Bindings {
 		if !bytes.HasPrefix(p.binding[:], binding) {

@@ -16,18 +16,18 @@ const (
 	maxBindings     = 16
 )
 
-// Limits on one ticket. The Verifier tries each token that names it with each
-// discharge that it is offered, so only the likeliest are offered: one at least.
+// Limits on one ticket. The Verifier tries every token that has the ticket with every selected discharge,
+// so only a few are selected, and at least one.
 const (
-	maxSelected = 32  // to one token
-	maxPairings = 256 // to all its tokens together
+	maxSelected = 32  // for one token
+	maxPairings = 256 // for all its tokens together
 )
 
-// Limits on one header, in which a discharge counts each time that it is offered.
-// The largest tokens are left out until the rest fit.
+// Limits on one header. A discharge counts once for each token that it is selected for. The largest tokens
+// are left out until the rest fit.
 const (
 	maxSignatures  = 5000      // one for a token, two for a discharge, and one for each caveat
-	maxSharedBytes = 128 << 10 // of discharges for tickets that are named more than once, less the tickets
+	maxSharedBytes = 128 << 10 // of discharges that several caveats use, not counting the ticket
 )
 
 var (
@@ -41,10 +41,10 @@ func isTooLarge(t token.Token) bool {
 	return t.Caveats > maxCaveats || len(t.ThirdParties) > maxThirdParties || len(t.Bindings) > maxBindings
 }
 
-// selectionLimit returns how many of a ticket's discharges one token is offered.
+// selectionLimit returns how many of the group's discharges may be selected for one token.
 func (g *dischargeGroup) selectionLimit() int { return max(1, min(maxSelected, maxPairings/g.uses)) }
 
-// A size is what candidates count toward the limits on a header.
+// A size is a cost, in the units of the limits on a header.
 type size struct{ signatures, sharedBytes int64 }
 
 func (s *size) add(times int64, other size) {
@@ -54,7 +54,7 @@ func (s *size) add(times int64, other size) {
 
 func (s size) fits() bool { return s.signatures <= maxSignatures && s.sharedBytes <= maxSharedBytes }
 
-// sizeOf returns what one of a ticket's discharges counts each time that it is tried.
+// sizeOf returns the cost of verifying one of the group's discharges once.
 func (g *dischargeGroup) sizeOf(d discharge) size {
 	s := size{signatures: int64(2 + d.Caveats)}
 	if g.uses > 1 {

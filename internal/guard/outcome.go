@@ -2,15 +2,15 @@ package guard
 
 import "github.com/superfly/macaroon"
 
-// A verdict says how far a token got. A request gets the best of its tokens'.
+// A verdict is the result for one token, from worst to best. A request gets its tokens' best.
 type verdict int
 
 const (
 	misconfigured verdict = iota
 	invalid
 	forbidden
-	undischarged // outranks forbidden, as this token might allow the action
-	unavailable  // and this one might, with nothing more from the client
+	undischarged // better than forbidden: with a discharge, this token might allow the request
+	unavailable  // better still: this token might allow it once the outage ends
 	granted
 )
 
@@ -18,7 +18,7 @@ const (
 type outcome struct {
 	verdict   verdict
 	caveats   []macaroon.Caveat
-	fromCache bool // the caveats are those of a kept yes
+	fromCache bool // the caveats come from a cached verification
 	keyID     string
 	reason    error
 }

@@ -16,7 +16,7 @@ var (
 	errRevokedDischarge = errors.New("a discharge is revoked")
 )
 
-// An revocationStatus is what Revocations said of one ID.
+// A revocationStatus is the result of Revocations.Revoked for one ID.
 type revocationStatus struct {
 	revoked bool
 	err     error
@@ -33,7 +33,7 @@ func (ev *evaluation) checkRevoked(id string) revocationStatus {
 	return revocationStatus{revoked, err}
 }
 
-// checkRevokedOnce is ask for a discharge, which may be offered to many tokens.
+// checkRevokedOnce is checkRevoked, remembering the result for a discharge that several tokens use.
 func (ev *evaluation) checkRevokedOnce(group *dischargeGroup, id string) revocationStatus {
 	if ev.Revocations == nil || group.uses == 1 {
 		return ev.checkRevoked(id)
@@ -49,8 +49,8 @@ func (ev *evaluation) checkRevokedOnce(group *dischargeGroup, id string) revocat
 	return a
 }
 
-// record takes a token's outcome, unless the token is revoked, and reports
-// whether the request is granted. It asks only where the answer can matter.
+// record keeps a token's outcome if it is the best so far, and reports whether the request is granted. A
+// revoked token counts as invalid. That is checked only if it could change the answer.
 func (ev *evaluation) record(p *permission, o outcome) bool {
 	if o.verdict > max(ev.best.verdict, invalid) {
 		if a := ev.checkRevoked(p.id); a.err != nil {

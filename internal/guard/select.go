@@ -19,26 +19,25 @@ var (
 type candidate struct {
 	permission  *permission
 	discharges  []discharge
-	expires     time.Time // when the first discharge does
-	latestStart time.Time // when the last early discharge starts, if the leeway let one in
+	expires     time.Time // the earliest expiry among the discharges
+	latestStart time.Time // the latest start among those that are current only thanks to Leeway
 
-	// stale means that a ticket has no current discharge. Verifying even so
-	// tells whether a new one would help.
+	// stale means that some ticket has no current discharge. The token is verified anyway, to learn
+	// whether a new discharge would help.
 	stale bool
-	// boundElsewhere means that a ticket has only discharges that are bound to other
-	// tokens. They verify only if this one was attenuated from those.
+	// boundElsewhere means that some ticket has only discharges that are bound to other tokens.
 	boundElsewhere bool
 	// revoked means that a current discharge was left out as revoked.
 	revoked bool
 
 	size
 
-	cached      *verification   // if one was kept; otherwise:
-	verifierKey bundle.Macaroon // what the Verifier got for the permission
-	result      bundle.VerificationResult
+	cached    *verification   // if this is set, the next two are not
+	resultKey bundle.Macaroon // the permission as the Verifier received it
+	result    bundle.VerificationResult
 }
 
-// selectDischarges picks the discharges for c's permission, or says why it is not worth verifying.
+// selectDischarges fills in c's discharges. If the token cannot succeed, it returns the refusal.
 func (ev *evaluation) selectDischarges(c *candidate) (refusal outcome, ok bool) {
 	p := c.permission
 	if !p.Current(ev.now) {
@@ -52,7 +51,8 @@ func (ev *evaluation) selectDischarges(c *candidate) (refusal outcome, ok bool) 
 		if slices.Index(p.groups, group) < i {
 			continue
 		}
-		// A ticket's discharges are listed once, but verified each time that it is named.
+		// A token may have the same ticket several times. Its discharges are selected once, but count
+		// toward the limits each time.
 		var times int64
 		for _, named := range p.groups[i:] {
 			if named == group {
@@ -77,10 +77,12 @@ func (ev *evaluation) selectDischarges(c *candidate) (refusal outcome, ok bool) 
 	return outcome{}, true
 }
 
-// selectFrom adds some of a ticket's discharges to c, and returns them. They are
-// current ones if there are any, because verification takes the first whose
-// signature holds, and those that suit the token come first. There are none if
-// all the current ones are revoked.
+// selectFrom adds one ticket's best discharges to c, and returns them. The Verifier takes the first
+// discharge whose signature holds, even an expired one, so only current ones are selected, starting with
+// those whose bindings match.
+//
+// If none is current, it selects the one that expires last and marks c as stale. If all the current ones
+// are revoked, it returns none.
 func (ev *evaluation) selectFrom(c *candidate, group *dischargeGroup) ([]discharge, error) {
 	start, limit, revoked := len(c.discharges), group.selectionLimit(), false
 	for _, matching := range []bool{true, false} {
@@ -94,7 +96,7 @@ func (ev *evaluation) selectFrom(c *candidate, group *dischargeGroup) ([]dischar
 				return nil, a.err
 			case a.revoked:
 				revoked, c.revoked = true, true
-			case c.discharges == nil: // the usual one needs no allocation
+			case c.discharges == nil: // the usual single discharge needs no allocation
 				c.discharges = group.discharges[i : i+1 : i+1]
 			default:
 				c.discharges = append(c.discharges, d)

@@ -9,8 +9,8 @@ import (
 	"github.com/macfly-go/tp/internal/token"
 )
 
-// A verification is what the Verifier returned for a token that verified. It does not say
-// which discharges it used, so it holds only while the same ones are offered.
+// A verification is the Verifier's cached result for a valid token. The Verifier does not say which
+// discharges it used, so the result applies only when the same ones are selected again.
 type verification struct {
 	selected  []discharge
 	caveats   []macaroon.Caveat
@@ -26,16 +26,16 @@ func (e *entry) findVerification(c *candidate) *verification {
 	return nil
 }
 
-// originals leads from each caveat that the Verifier was handed to the entry's own.
+// originals maps each caveat copy that the Verifier received to the entry's original.
 type originals map[macaroon.Caveat]*original
 
 type original struct {
 	caveat    macaroon.Caveat
-	unchanged bool // the Verifier is known to have left its copy as it was
+	unchanged bool // the copy was compared after verification, and was equal
 }
 
-// find returns nil for a caveat that was not handed over. All that were are pointers,
-// and another kind might not serve as a key.
+// find returns nil for a caveat that the Verifier made itself. Every copy is a pointer, and looking up
+// another kind of value could panic.
 func (o originals) find(c macaroon.Caveat) *original {
 	if reflect.ValueOf(c).Kind() != reflect.Pointer {
 		return nil
@@ -43,9 +43,11 @@ func (o originals) find(c macaroon.Caveat) *original {
 	return o[c]
 }
 
-// saveVerification notes a yes for the cache, if it can stay just as the Verifier gave it: out
-// of reach of the handler, and of what the Verifier does with its macaroons later.
-// No caveat of a user's type is kept as a copy, which might judge differently.
+// saveVerification marks a result for caching. The Verifier may later change the copies that it received,
+// so those are not cached: a validity window is copied again, and any other caveat is replaced by the
+// entry's original. A caveat that the Verifier made is cached as it is.
+//
+// Nothing is cached if the Verifier edited a copy, or made a caveat that cannot be copied for handlers.
 func (ev *evaluation) saveVerification(c *candidate, caveats []macaroon.Caveat, sources originals) {
 	v := &verification{c.discharges, make([]macaroon.Caveat, len(caveats)), 128 + 64*(len(caveats)+len(c.discharges))}
 	madeByVerifier := false
@@ -64,7 +66,7 @@ func (ev *evaluation) saveVerification(c *candidate, caveats []macaroon.Caveat, 
 			return
 		}
 	}
-	if madeByVerifier { // they are taken to be as large as the macaroons
+	if madeByVerifier { // assume that its caveats are as large as the macaroons
 		v.footprint += c.permission.Footprint
 		for _, d := range c.discharges {
 			v.footprint += d.Footprint

@@ -17,7 +17,7 @@ import (
 	. "github.com/macfly-go/tp/internal/test/testkit"
 )
 
-// counted returns a first party that keeps yeses for a minute, and how many tokens
+// counted returns a first party that caches verifications for a minute, and how many tokens
 // it has had verified.
 func counted(keys bundle.KeyResolver) (*tp.FirstParty, *int) {
 	calls := new(0)
@@ -89,7 +89,7 @@ func TestNoIsNotKept(t *testing.T) {
 	fp.CacheFor = time.Hour
 	Equal(t, "the second grants", answer(fp, header), answer(NewFirstParty(), second))
 	errs[second] = tp.ErrStoreUnavailable
-	Equal(t, "and its yes is kept", answer(fp, header), answer(NewFirstParty(), second))
+	Equal(t, "and its verification is cached", answer(fp, header), answer(NewFirstParty(), second))
 	clear(errs)
 	Equal(t, "the first, once it verifies", answer(fp, header), answer(NewFirstParty(), first))
 }
@@ -114,7 +114,7 @@ func TestVerificationServesOneFirstPartyWithOneVerifier(t *testing.T) {
 		key := macaroon.SigningKey(append([]byte{}, SigningKey...))
 		fp, header := &tp.FirstParty{Location: FirstParty, Verifier: with(key), CacheFor: time.Hour}, Token()
 		Equal(t, name, VerdictOn(t, fp, header), "ok")
-		clear(key) // from here on, only a kept yes lets it in
+		clear(key) // from here on, only a cached verification lets it in
 		Equal(t, name+", kept", VerdictOn(t, fp, header), "ok")
 
 		Equal(t, name+", in a copy", VerdictOn(t, new(*fp), header), "invalid")
@@ -193,7 +193,7 @@ func TestCaveatThatNoLongerDecodes(t *testing.T) {
 		for range 3 {
 			Equal(t, "while it does", statusAs(NewFirstParty(), nil, header), 200)
 		}
-		// Another token's yes keeps the parsed header, with none for this one.
+		// Another token's verification keeps the parsed header, with none for this one.
 		beside, first := header+","+Token(write), Must(bundle.ParseBundle(FirstParty, header))
 		bundle.ForEach(first, func(m bundle.Macaroon) { errs[m.String()] = tp.ErrStoreUnavailable })
 		Equal(t, "in an outage", statusAs(unkept, nil, beside), 503)

@@ -18,7 +18,7 @@ var (
 	errStaleDischarge = errors.New("a discharge is outside its validity window")
 )
 
-// verify puts the candidates that have no kept yes to the Verifier, all at once.
+// verify calls the Verifier once, for all the candidates that have no cached verification.
 func (ev *evaluation) verify(candidates []candidate) {
 	b := inputBuilder{cacheable: ev.entry.cacheable}
 	caching := ev.CacheFor > 0 && ev.entry.cacheable
@@ -31,8 +31,8 @@ func (ev *evaluation) verify(candidates []candidate) {
 	}
 	results := ev.Verifier.Verify(ev.ctx, input)
 	for i := range candidates {
-		if c := &candidates[i]; c.verifierKey != nil {
-			c.result = results[c.verifierKey]
+		if c := &candidates[i]; c.resultKey != nil {
+			c.result = results[c.resultKey]
 			if caveats, ok := verifiedCaveats(c.result); ok && caching {
 				ev.saveVerification(c, caveats, b.originals)
 			}
@@ -48,16 +48,16 @@ func verifiedCaveats(result bundle.VerificationResult) ([]macaroon.Caveat, bool)
 	return verified.Caveats.Caveats, true
 }
 
-// A inputBuilder makes the Verifier's work. All of it is the Verifier's own, to change
-// or to keep: no other request will see any of it.
+// An inputBuilder builds the Verifier's argument. The Verifier may change or keep the macaroons that it
+// gets, so those of a cacheable entry are copied.
 type inputBuilder struct {
 	cacheable bool
-	originals originals // filled, unless it is nil
+	originals originals // if not nil, records where each copied caveat came from
 }
 
-// build leaves out a candidate with a macaroon that no longer decodes.
+// build maps each permission to its discharges. It skips a candidate that cannot be copied.
 func (b inputBuilder) build(candidates []candidate) (input map[bundle.Macaroon][]bundle.Macaroon) {
-	reused := map[*token.Token]bundle.Macaroon{} // so that no discharge is copied twice
+	built := map[*token.Token]bundle.Macaroon{} // so that no discharge is copied twice
 	for i := range candidates {
 		c := &candidates[i]
 		if c.cached != nil {
@@ -65,18 +65,18 @@ func (b inputBuilder) build(candidates []candidate) (input map[bundle.Macaroon][
 		}
 		discharges := make([]bundle.Macaroon, len(c.discharges), len(c.discharges)+1) // VerificationCache appends one
 		for j, d := range c.discharges {
-			if discharges[j] = reused[d.Token]; discharges[j] == nil {
+			if discharges[j] = built[d.Token]; discharges[j] == nil {
 				discharges[j] = b.macaroonFor(d.Token)
 			}
 			if c.sharedBytes > 0 {
-				reused[d.Token] = discharges[j]
+				built[d.Token] = discharges[j]
 			}
 		}
 		if permission := b.macaroonFor(c.permission.Token); permission != nil && !slices.Contains(discharges, nil) {
 			if input == nil {
 				input = make(map[bundle.Macaroon][]bundle.Macaroon, len(candidates))
 			}
-			c.verifierKey, input[permission] = permission, discharges
+			c.resultKey, input[permission] = permission, discharges
 		}
 	}
 	return input
@@ -98,7 +98,7 @@ func (b inputBuilder) macaroonFor(t *token.Token) bundle.Macaroon {
 	return copied
 }
 
-// judgeCandidate judges one token by what the Verifier made of it, now or before.
+// judgeCandidate returns a token's outcome, from the Verifier's new or cached result.
 func (ev *evaluation) judgeCandidate(c *candidate) outcome {
 	if c.cached != nil {
 		return ev.validate(c, c.cached.caveats)
@@ -109,7 +109,7 @@ func (ev *evaluation) judgeCandidate(c *candidate) outcome {
 	return ev.classifyFailure(c)
 }
 
-// validate judges a token that verified, by its caveats and its discharges'.
+// validate checks the caveats of a verified token and its discharges against the request.
 func (ev *evaluation) validate(c *candidate, caveats []macaroon.Caveat) outcome {
 	if c.stale {
 		return outcome{verdict: undischarged, reason: errStaleDischarge}
@@ -119,7 +119,7 @@ func (ev *evaluation) validate(c *candidate, caveats []macaroon.Caveat) outcome 
 		conditions = slices.DeleteFunc(slices.Clone(caveats), macaroon.IsAttestation)
 	}
 	if err := token.AllowEarly(conditions, ev.access, c.latestStart); err != nil {
-		switch now := ev.access.Now(); { // either may have run out since it was picked
+		switch now := ev.access.Now(); { // the token or a discharge may have expired since it was selected
 		case c.permission.Expired(now):
 			return outcome{verdict: invalid, reason: err}
 		case now.After(c.expires):
@@ -131,8 +131,8 @@ func (ev *evaluation) validate(c *candidate, caveats []macaroon.Caveat) outcome 
 	return outcome{verdict: granted, caveats: caveats, fromCache: c.cached != nil, keyID: c.permission.keyID}
 }
 
-// classifyFailure says what it means that a token was not verified. The text of the
-// Verifier's error, which can be dear, is built only for a log.
+// classifyFailure returns the outcome of a token that did not verify. It does not format the Verifier's
+// error, which can be expensive.
 func (g *Guard) classifyFailure(c *candidate) outcome {
 	var err error
 	if failed, ok := c.result.(*bundle.FailedMacaroon); ok && failed != nil {
@@ -152,8 +152,8 @@ func (g *Guard) classifyFailure(c *candidate) outcome {
 	}
 }
 
-// isOutage reports whether a Verifier's error says nothing about the token.
+// isOutage reports whether the Verifier failed for a reason other than the token.
 func (g *Guard) isOutage(err error) bool {
-	_, isNetwork := errors.AsType[net.Error](err) // as the errors of deadlines are
+	_, isNetwork := errors.AsType[net.Error](err) // context.DeadlineExceeded is a net.Error too
 	return isNetwork || errors.Is(err, g.ErrUnavailable) || errors.Is(err, context.Canceled)
 }

@@ -65,9 +65,8 @@ func Listed(u *url.URL, list ...string) bool {
 	})
 }
 
-// Within reports whether u is on base's origin, and at or below its path.
-// Servers disagree on where ".." leads, so a path that has it is within none
-// but the root.
+// Within reports whether u is on base's origin, and at or below its path. Servers disagree on where ".."
+// leads, so a path with ".." is within only a base that has no path.
 func Within(u, base *url.URL) bool {
 	path := strings.TrimRight(base.EscapedPath(), "/")
 	if path == "" {

@@ -7,9 +7,8 @@ import (
 	"unicode/utf8"
 )
 
-// Reveal is for text of which nothing may be lost. It spells out each character that
-// does not show, as in \u{200B}, and each byte that is not UTF-8, as in \x{FF}. Plain
-// spaces stay, as do the characters in keep.
+// Reveal escapes each invisible character, as in \u{200B}, and each byte that is not UTF-8, as in \x{FF}.
+// Unlike Clean, it drops nothing. Plain spaces and the characters in keep are not escaped.
 func Reveal(s, keep string) string {
 	var out strings.Builder
 	out.Grow(len(s))
@@ -28,7 +27,7 @@ func Reveal(s, keep string) string {
 	return out.String()
 }
 
-// Shows reports whether a character leaves a mark.
+// Shows reports whether a character is visible when printed.
 func Shows(r rune) bool {
 	if r < utf8.RuneSelf {
 		return ' ' < r && r <= '~'

@@ -16,7 +16,7 @@ const (
 	maxLocation     = 256
 )
 
-// macaroonText runs on through percent-encoding, and through a token that follows at once.
+// macaroonText matches a macaroon, even if it is percent-encoded or another token is joined to it.
 var macaroonText = regexp.MustCompile(`fm(2|1r|1a)_[\w+/=%]{8,}`)
 
 // Clean returns s as one line with no control or text-direction characters.
@@ -41,7 +41,7 @@ func CleanLines(s string) string {
 	return strings.Join(lines, "\n")
 }
 
-// Quoted puts others' words in marks that they cannot close.
+// Quoted puts quotation marks around untrusted text, and replaces any such marks inside it.
 func Quoted(s string) string {
 	return "“" + strings.NewReplacer("“", `"`, "”", `"`).Replace(s) + "”"
 }
@@ -65,8 +65,8 @@ func Shorten(s string, limit int) string {
 	return strings.ToValidUTF8(s[:limit], "") + "…"
 }
 
-// Location returns a location that anyone may have written, without the parts of
-// a URL that can hold a secret.
+// Location makes an untrusted location safe to print. It drops a URL's user and query, which may be
+// secret.
 func Location(location string) string {
 	if u, err := url.Parse(location); err == nil && (u.User != nil || u.RawQuery != "") {
 		u.User, u.RawQuery = nil, ""
@@ -75,7 +75,7 @@ func Location(location string) string {
 	return Shorten(Redact(location), maxLocation)
 }
 
-// Error returns err with its text redacted. It still matches as err does.
+// Error returns err with its text redacted. [errors.Is] and [errors.As] still see err.
 func Error(err error, secrets ...string) error {
 	if err == nil {
 		return nil
@@ -97,5 +97,5 @@ type rewordedError struct {
 func (e *rewordedError) Error() string { return e.text }
 func (e *rewordedError) Unwrap() error { return e.cause }
 
-// Timeout answers for the cause, which [url.Error] asks without unwrapping.
+// Timeout is needed because [url.Error] calls it without unwrapping.
 func (e *rewordedError) Timeout() bool { return os.IsTimeout(e.cause) }

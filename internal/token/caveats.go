@@ -9,14 +9,14 @@ import (
 	"github.com/superfly/macaroon"
 )
 
-// maxWrapped bounds the caveats inside one wrapper, which may take quadratic time
-// and memory to report that many of them failed.
+// maxWrapped limits the caveats inside one wrapper. Reporting the failures of many can take quadratic time
+// and memory.
 const maxWrapped = 256
 
 var errBadCaveat = errors.New("a caveat is malformed")
 
-// Walk visits caveats and all that they wrap, up to the first error. It refuses
-// the shapes on which the dependency would panic.
+// Walk visits caveats and those that they wrap, and stops at the first error. It refuses a nil caveat or
+// an empty wrapper, on which the macaroon package would panic.
 func Walk(caveats []macaroon.Caveat, visit func(macaroon.Caveat) error) error {
 	for _, c := range caveats {
 		if c == nil {
@@ -67,8 +67,7 @@ func Allow(caveats []macaroon.Caveat, access macaroon.Access) error {
 	return AllowEarly(caveats, access, time.Time{})
 }
 
-// AllowEarly is [Allow], except that a validity window counts as begun if it
-// starts no later than begun.
+// AllowEarly is [Allow], except that a validity window that starts by latestStart counts as started.
 func AllowEarly(caveats []macaroon.Caveat, access macaroon.Access, latestStart time.Time) error {
 	if IsNil(access) {
 		return fmt.Errorf("%w: the access is nil", macaroon.ErrInvalidAccess)
@@ -88,7 +87,7 @@ func AllowEarly(caveats []macaroon.Caveat, access macaroon.Access, latestStart t
 	return nil
 }
 
-// checkWrapped refuses a caveat that is or holds an attestation, or holds too much.
+// checkWrapped refuses a caveat that is or wraps an attestation, or that wraps too many others.
 func checkWrapped(c macaroon.Caveat) error {
 	wrapped := -1
 	return Walk([]macaroon.Caveat{c}, func(c macaroon.Caveat) error {
@@ -102,8 +101,8 @@ func checkWrapped(c macaroon.Caveat) error {
 	})
 }
 
-// A validator has the times that validity windows are held against. A window would
-// read the clock twice itself, so it is asked only when it seems to refuse.
+// A validator checks caveats. It checks validity windows itself, which saves two clock reads each, and
+// calls a window's Prohibits only to get the error.
 type validator struct{ now, latestStart time.Time }
 
 func (v validator) prohibits(c macaroon.Caveat, access macaroon.Access) error {

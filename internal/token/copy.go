@@ -8,9 +8,8 @@ import (
 	"github.com/superfly/macaroon/bundle"
 )
 
-// HasOnlyBuiltinCaveats reports whether the token has only caveats that the macaroon package
-// itself defines. Only a type's own decoder knows what a copy of any other is, and
-// it may not say the same tomorrow.
+// HasOnlyBuiltinCaveats reports whether the macaroon package itself defines all the token's caveats. We
+// can copy those directly. Any other type must be copied by its own decoder.
 func (t *Token) HasOnlyBuiltinCaveats() bool {
 	return t.Macaroon == nil || !slices.ContainsFunc(t.Macaroon.UnsafeCaveats.Caveats, func(c macaroon.Caveat) bool {
 		switch c.(type) {
@@ -21,9 +20,7 @@ func (t *Token) HasOnlyBuiltinCaveats() bool {
 	})
 }
 
-// Copy returns the token as decoding it again does, or nil if that now fails.
-// Nothing done to the copy can change the original. A plain token needs no
-// decoding, and is allocated together as far as it can be.
+// Copy returns a deep copy of the token, or nil if it has to be decoded again and that fails.
 func (t *Token) Copy() *bundle.UnverifiedMacaroon {
 	if !t.HasOnlyBuiltinCaveats() {
 		again, err := decode(t.Text)
@@ -43,7 +40,7 @@ func (t *Token) Copy() *bundle.UnverifiedMacaroon {
 	return &both.wrapper
 }
 
-// detachBytes replaces slices with copies, none with room to grow into the next.
+// detachBytes replaces the slices with copies that share one allocation, and cannot grow into each other.
 func detachBytes(fields ...*[]byte) {
 	size := 0
 	for _, field := range fields {
@@ -66,9 +63,9 @@ func CopyCaveats(caveats []macaroon.Caveat, roundTrips bool) []macaroon.Caveat {
 	return copies
 }
 
-// CopyCaveat returns a caveat as a token would carry it: encoded and decoded. One
-// that is not known to be carriable may be a verifier's making, and have more in it.
-// If so the copy is not deep: it has fields of its own, and shares what they refer to.
+// CopyCaveat copies a caveat by encoding and decoding it. Set roundTrips if that is known to lose nothing.
+// Otherwise the caveat may have state that is not encoded, as one that a Verifier made can. It then gets a
+// shallow copy, and deep is false.
 func CopyCaveat(c macaroon.Caveat, roundTrips bool) (_ macaroon.Caveat, deep bool) {
 	switch c := c.(type) {
 	case *macaroon.ValidityWindow:
@@ -80,7 +77,8 @@ func CopyCaveat(c macaroon.Caveat, roundTrips bool) (_ macaroon.Caveat, deep boo
 		detachBytes(&copied.VerifierKey, &copied.Ticket)
 		return &copied, true
 	}
-	// A value with a function or a NaN equals nothing, so a difference says nothing of it.
+	// A value that holds a function or a NaN never equals its copy. Two copies then differ too, which
+	// shows that the difference is not lost state.
 	if decoded := roundTrip(c); decoded != nil && (roundTrips || reflect.DeepEqual(decoded, c) || !reflect.DeepEqual(decoded, roundTrip(c))) {
 		return decoded, true
 	}
@@ -94,7 +92,7 @@ func CopyCaveat(c macaroon.Caveat, roundTrips bool) (_ macaroon.Caveat, deep boo
 
 // roundTrip returns a caveat after encoding and decoding, or nil if its type does not survive them.
 func roundTrip(c macaroon.Caveat) macaroon.Caveat {
-	defer func() { _ = recover() }() // the decoder panics at some shapes that only a verifier can make
+	defer func() { _ = recover() }() // the decoder panics on some values that a Verifier can make
 	set, err := macaroon.NewCaveatSet(c).Clone()
 	if err != nil || reflect.TypeOf(set.Caveats[0]) != reflect.TypeOf(c) {
 		return nil

@@ -20,8 +20,8 @@ var (
 	ErrTicketSealed = errors.New("the ticket does not open with this third party's key")
 )
 
-// strayMacaroon finds a macaroon inside other text, as in TOKEN=fm2_...
-// Passed through, it would silently seem to need no discharge.
+// strayMacaroon finds a macaroon inside other text, as in TOKEN=fm2_... Without this check, such a token
+// would seem to need no discharge.
 var strayMacaroon = regexp.MustCompile(`(?i)(^|[^\w-])fm(2|1r|1a)_`)
 
 func decode(text string) (Token, error) {
@@ -49,12 +49,12 @@ func decode(text string) (Token, error) {
 		text = prefix + encoded + "=="[:padding]
 	}
 	t := Token{Text: text, Macaroon: m, NotAfter: Never}
-	// The text, its bytes both raw and decoded, and the most that Go spends on each part.
+	// Count the text, its raw and decoded bytes, and the most that Go allocates for each value.
 	t.Footprint = 256 + 3*len(text) + 112*found.values + 336*found.maps
 	return t, Walk(m.UnsafeCaveats.Caveats, t.record)
 }
 
-// record records what the token's holder needs to know of one caveat.
+// record adds one caveat to the token's summary fields.
 func (t *Token) record(c macaroon.Caveat) error {
 	t.Caveats++
 	switch c := c.(type) {
@@ -112,9 +112,9 @@ func decodeMacaroon(raw []byte, extensions []int) (m *macaroon.Macaroon, err err
 			m, err = nil, errNotMacaroon
 		}
 	}()
-	// Where the decoder wants a map and finds an extension, it reads the
-	// payload as MessagePack, which checkStructure has not vetted. A trial with
-	// each payload starting in a byte that is no map shows that none is so read.
+	// If the decoder expects a map and finds an extension, it reads the payload as MessagePack, which
+	// checkStructure has not checked. So first decode a copy in which each payload starts with a byte that
+	// is not a map. That fails if any payload is read this way.
 	if len(extensions) > 0 {
 		probe := bytes.Clone(raw)
 		for _, payload := range extensions {
@@ -131,8 +131,8 @@ func decodeMacaroon(raw []byte, extensions []int) (m *macaroon.Macaroon, err err
 	return m, nil
 }
 
-// OpenTicket returns a ticket's caveats and the start of its discharge. What is
-// inside comes from a holder of the key, who is trusted.
+// OpenTicket returns a ticket's caveats, and a discharge with no caveats yet. The contents are trusted,
+// since only a holder of the key can have sealed them.
 func OpenTicket(key macaroon.EncryptionKey, location string, ticket []byte) (caveats []macaroon.Caveat, discharge *macaroon.Macaroon, err error) {
 	defer func() {
 		if recover() != nil {

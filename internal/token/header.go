@@ -15,8 +15,8 @@ const (
 	MaxHeaderBytes = 1 << 20
 	maxTokens      = 1024
 	maxNesting     = 32
-	// A token with an extension is decoded twice, and a map is the dearest thing
-	// to decode. Such a token may have one map for each so many of its bytes.
+	// A token with a MessagePack extension is decoded twice, and maps are the most expensive to decode.
+	// Such a token may have one map for every minBytesPerMap bytes.
 	minBytesPerMap = 16
 )
 
@@ -90,8 +90,8 @@ func (h Header) String() string {
 	return strings.Join(texts, ",")
 }
 
-// Classify returns the permission tokens of firstParty in order, and every
-// other macaroon under the ticket that it would discharge.
+// Classify returns firstParty's permission tokens in order, and all other macaroons by the ticket that
+// they would discharge.
 func (h Header) Classify(firstParty string) (permissions []Token, discharges map[string][]Token) {
 	discharges = map[string][]Token{}
 	for _, t := range h.Tokens {

@@ -7,9 +7,9 @@ import (
 	"github.com/superfly/macaroon"
 )
 
-// At each refusal by a caveat inside it, resset.IfPresent copies the text of all
-// the refusals before. One long refusal and many short ones would cost their
-// product. So it is shown refusals that have no text, and still decides alone.
+// Each time that an inner caveat refuses, resset.IfPresent copies the text of all earlier refusals, which
+// takes quadratic time. So we give it inner caveats whose errors have no text. The decision is still its
+// own.
 //
 // Importing resset would register its caveat types in every user's program, so
 // the type is known by its number and reached by reflection.
@@ -51,7 +51,7 @@ func (c mutedCaveat) Prohibits(access macaroon.Access) error {
 	return nil
 }
 
-// A mutedError matches as its cause does, and says nothing.
+// A mutedError wraps an error, and has no text.
 type mutedError struct{ cause error }
 
 func (mutedError) Error() string   { return "" }

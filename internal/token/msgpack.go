@@ -5,9 +5,8 @@ import (
 	"fmt"
 )
 
-// checkStructure confirms that raw is exactly one MessagePack value whose every
-// declared length is backed by bytes: the decoder allocates what a length asks
-// for before it looks.
+// checkStructure confirms that raw is exactly one MessagePack value, and that no declared length goes past
+// its end. The decoder allocates for a declared length without checking it.
 func checkStructure(raw []byte) (shape, error) {
 	s := scanner{raw: raw}
 	if err := s.value(0); err != nil {
@@ -22,7 +21,7 @@ func checkStructure(raw []byte) (shape, error) {
 	return s.shape, nil
 }
 
-// A shape is what a pass over MessagePack found in it.
+// A shape summarizes a MessagePack value.
 type shape struct {
 	values, maps int
 	extensions   []int // where each payload starts

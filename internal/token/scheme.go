@@ -5,9 +5,9 @@ import (
 	"strings"
 )
 
-// Forms returns the header that was parsed from text, for a caller to hold and for
-// a request to carry. Macaroons go under FlyV1. Other tokens alone keep the scheme
-// of the text and, if it has none, are sent under Bearer.
+// Forms formats a header that was parsed from text: held is for returning to the caller, and sent is for a
+// request. Macaroons use the FlyV1 scheme. A header with no macaroon keeps the scheme of the text, or is
+// sent as Bearer if there was none.
 func (h Header) Forms(text string) (held, sent string) {
 	bare := Header{Tokens: h.Tokens}.String()
 	switch {

@@ -79,7 +79,7 @@ func skipFiller(text string, pos int) int {
 
 func skipWord(text string, pos int) int {
 	for pos < len(text) && text[pos] < utf8.RuneSelf && !asciiFiller[text[pos]] {
-		pos++ // as a rule, the whole word
+		pos++ // fast path for ASCII
 	}
 	for i, r := range text[pos:] {
 		if isFiller(r) {

@@ -14,28 +14,27 @@ const (
 	maxDeliveries = 3
 	// maxRepeats is above the size of any usual pool of connections to one host.
 	maxRepeats = 256
-	// A held poll that fails sooner than minCut was turned away, not cut short.
+	// A held poll that fails within minCut was rejected outright, and not cut by a timeout.
 	minCut = 100 * time.Millisecond
 )
 
 var errCut = errors.New("the connection was closed during a held poll")
 
-// attempts follows one request from connection to connection. It works through
-// httptrace, and so under whatever wraps the transport.
+// attempts limits how often one request is sent again on another connection. It uses httptrace, so it
+// works under any wrapper of the transport.
 //
-// A pooled connection that dies before any byte of an answer is probably stale,
-// so the request is repeated, mostly by net/http itself. But a handler that acts
-// and then crashes looks the same, as does a proxy that cuts a held poll, and
-// neither should get the request once for each connection in the pool.
+// A pooled connection that dies before any answer is probably stale, so the request is repeated, mostly by
+// net/http itself. But a handler that acts and then crashes looks the same, and so does a proxy that cuts
+// a held poll. Neither should get the request once for each connection in the pool.
 type attempts struct {
 	endHeld context.CancelCauseFunc // nil unless the request is a held poll
 
 	mu         sync.Mutex
 	unanswered int // deliveries since the last answer
 	sentAt     time.Time
-	reused     bool // the last connection
-	answered   bool // at any hop
-	cut        bool // while it was held
+	reused     bool // the last connection came from the pool
+	answered   bool // some response arrived, if only a redirect
+	cut        bool // the connection was closed during a held poll
 	repeats    int
 }
 
@@ -62,9 +61,9 @@ func (a *attempts) gotConn(info httptrace.GotConnInfo) {
 	a.mu.Lock()
 	defer a.mu.Unlock()
 	a.reused = info.Reused
-	// An idle connection is dropped unused after a cut, as net/http may write to it
-	// before it sees the context's end. So is one that has lain idle for longer than
-	// two that failed: the last delivery is kept for a new connection.
+	// Close an idle connection before it is used in two cases. After a cut, net/http might write to it
+	// before it notices that the context has ended. And the last delivery is saved for a new connection,
+	// since the remaining idle ones are even older than those that failed.
 	if info.WasIdle && (a.cut || a.unanswered >= maxDeliveries-1) {
 		_ = info.Conn.Close()
 		return
@@ -79,8 +78,8 @@ func (a *attempts) gotAnswer() {
 	a.unanswered, a.answered = 0, true
 }
 
-// mayRepeat reports whether err is from a stale connection that net/http did not
-// get past: one of HTTP/2, or one under a wrapper that hid the request's GetBody.
+// mayRepeat reports whether err is from a stale connection that net/http did not retry itself. That
+// happens with HTTP/2, or when a wrapper hides the request's GetBody.
 func (a *attempts) mayRepeat(err error) bool {
 	a.mu.Lock()
 	defer a.mu.Unlock()
@@ -93,8 +92,8 @@ func (a *attempts) mayRepeat(err error) bool {
 	return stale
 }
 
-// A streamError has the fields by which errors.As finds the reset of an HTTP/2
-// stream, which only a live server sends.
+// A streamError has the same fields as HTTP/2's unexported stream error, so that errors.As can find one.
+// Only a live server resets a stream.
 type streamError struct {
 	StreamID, Code uint32
 	Cause          error

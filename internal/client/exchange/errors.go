@@ -13,7 +13,7 @@ import (
 	"github.com/macfly-go/tp/internal/safetext"
 )
 
-// A networkError is a failure that says nothing about the flow.
+// A networkError is a request that got no answer. The flow may still be open.
 type networkError struct{ cause *url.Error }
 
 func (e networkError) Error() string { return e.cause.Err.Error() }
@@ -44,7 +44,7 @@ type waitError struct {
 
 func (e *waitError) Unwrap() error { return e.error }
 
-// WaitUntil returns err, asking for a wait that ends at a time.
+// WaitUntil wraps err so that [RetryAfter] returns the time left until end.
 func WaitUntil(err error, end time.Time) error {
 	return &waitError{err, func() time.Duration { return max(time.Until(end), 0) }}
 }
@@ -74,7 +74,7 @@ func (c *Client) Redact(x *Exchange, err error) error {
 	return safetext.Error(err, c.secrets(x)...)
 }
 
-// secrets returns what no error about x may hold, wholes before their parts.
+// secrets returns the texts to remove from errors about x. A longer one comes before its parts.
 func (c *Client) secrets(x *Exchange) []string {
 	secrets := append(c.Credentials.secrets(), base64.StdEncoding.EncodeToString(x.Ticket))
 	var urls []*url.URL
@@ -99,7 +99,7 @@ func (c *Client) secrets(x *Exchange) []string {
 	return secrets
 }
 
-// WrapError names x's third party in err.
+// WrapError prefixes err with x's third party.
 func (x *Exchange) WrapError(err error) error {
 	if err == nil {
 		return nil

@@ -1,5 +1,4 @@
-// Package exchange is one ticket's dialogue with its third party: init, poll and
-// withdraw.
+// Package exchange makes the HTTP requests for one ticket: init, poll and withdraw.
 package exchange
 
 import (
@@ -24,8 +23,8 @@ const MaxParallelInits = 16
 
 const (
 	maxInitTries = 3
-	// maxOutage is how long the client bears with a third party that is failing,
-	// or that leaves an init request unanswered.
+	// maxOutage is how long the client keeps trying a third party that is failing, and how long it waits
+	// for the answer to an init request.
 	maxOutage = 2 * time.Minute
 )
 
@@ -42,18 +41,18 @@ type Client struct {
 	NewError func(status int, msg string) error
 }
 
-// An Exchange is the client's side of one ticket. It is new, then perhaps open,
-// then done or failed. One goroutine has it at a time.
+// An Exchange is the client's state for one ticket. It starts new, is open while a flow is pending, and
+// ends done or failed. It is not safe for concurrent use.
 type Exchange struct {
 	Location string
 	Ticket   []byte
 
-	Flow        *Flow // while it is open
+	Flow        *Flow // nil unless the exchange is open
 	StartedFlow bool  // the third party started a flow, which may have ended since
 
 	Discharge token.Token
-	ClockSkew time.Duration // of the third party, when it gave the discharge
-	SkewKnown bool          // whether that answer told the time
+	ClockSkew time.Duration // how far the third party's clock was ahead when it sent the discharge
+	SkewKnown bool          // that answer had a Date header
 }
 
 // A Flow is a request that the third party has yet to decide.
@@ -67,9 +66,9 @@ type Flow struct {
 	HoldWasCut bool
 	MaxHold    time.Duration
 
-	waited     time.Duration // in all, but for outages that ended a wait
-	pollAfter  time.Time     // by the last Retry-After
-	throttle   time.Duration // the backoff between waits
+	waited     time.Duration // total time waited, less any outage that ended a wait
+	pollAfter  time.Time     // from the last Retry-After
+	throttle   time.Duration // the current backoff for Throttle
 	nextWaitAt time.Time
 }
 
@@ -92,11 +91,10 @@ func WithReason(ctx context.Context, reason string) context.Context {
 	return context.WithValue(ctx, reasonKey{}, reason)
 }
 
-// Begin makes the init request, which leaves x open or done. That request can
-// have side effects, so it is repeated only when the third party asks for that,
-// and always under the same key.
+// Begin makes the init request, which leaves x open or done. The request can have side effects, so it is
+// repeated only if the third party asks for that, and with the same idempotency key.
 //
-// With seeThrough, the end of ctx stops the repeats, but not a request in flight.
+// With finishInit, a request in flight is completed even if ctx ends.
 func (c *Client) Begin(ctx context.Context, x *Exchange, finishInit bool) error {
 	base, err := c.Allowed.checkLocation(x.Location)
 	if err != nil {
@@ -143,7 +141,7 @@ func initURL(base *url.URL) *url.URL {
 	return &u
 }
 
-// accept takes in a successful answer to an init request.
+// accept handles a successful answer to an init request.
 func (c *Client) accept(ctx context.Context, x *Exchange, r *reply) error {
 	if r.Discharge != "" {
 		return c.takeDischarge(x, r)
@@ -159,7 +157,7 @@ func (c *Client) accept(ctx context.Context, x *Exchange, r *reply) error {
 	if err != nil {
 		return err
 	}
-	// Judged now, so that nobody is prompted for a result that is out of reach.
+	// Check it now, so that nobody is prompted for a result that we could not collect.
 	if err := c.Allowed.checkTarget(r.url, pollURL); err != nil {
 		return fmt.Errorf("its poll_url is %w", err)
 	}
@@ -169,7 +167,7 @@ func (c *Client) accept(ctx context.Context, x *Exchange, r *reply) error {
 			c.Abandon(ctx, x)
 		}
 	} else if c.ShowReviewURL != nil {
-		// The flow needs no link, so it goes on without one that is missing or unsafe.
+		// The link is optional, so a missing or unsafe one is ignored.
 		if link, err := Resolve(r.url, "review_url", r.ReviewURL); err == nil {
 			c.ShowReviewURL(ctx, link.String())
 		}
@@ -203,7 +201,7 @@ func (c *Client) takeDischarge(x *Exchange, r *reply) error {
 func ParseDischarge(text, firstParty string, ticket []byte) (token.Token, error) {
 	h, err := token.Parse(text)
 	if err != nil {
-		// Not wrapped: the caller would take it for a fault in its own header.
+		// Not wrapped, or the caller would think that its own header is malformed.
 		return token.Token{}, errors.New("its discharge is malformed: " + err.Error())
 	}
 	if len(h.Tokens) != 1 || h.Tokens[0].Macaroon == nil {

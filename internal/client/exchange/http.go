@@ -18,8 +18,8 @@ import (
 
 const maxRedirects = 10
 
-// DefaultHTTP is shared by the clients that are given none, so that they share
-// connections. It has no jar, and so nothing of any one principal.
+// DefaultHTTP is used by every client that has no WithHTTP option, so that they share connections. It has
+// no cookie jar, so they share no identity.
 var DefaultHTTP = &http.Client{Transport: &http.Transport{
 	Proxy:                  http.ProxyFromEnvironment,
 	DialContext:            (&net.Dialer{Timeout: 30 * time.Second}).DialContext,
@@ -54,8 +54,8 @@ func (r request) header() http.Header {
 	return h
 }
 
-// send makes a request about x. Every request goes through here, where the
-// client's rules on targets and credentials are applied to each hop.
+// send makes a request about x. It checks the allow list and chooses the credential, for the first request
+// and again for each redirect.
 func (c *Client) send(ctx context.Context, x *Exchange, r request) (*reply, error) {
 	base, err := c.Allowed.checkLocation(x.Location)
 	if err != nil {
@@ -113,8 +113,8 @@ func readBody(resp *http.Response) ([]byte, error) {
 	return io.ReadAll(io.LimitReader(resp.Body, maxResponseBody+1))
 }
 
-// describeLossyRedirect names a redirect of an init request that net/http follows with
-// a GET. It is still followed, as the POST may have done its work.
+// describeLossyRedirect describes a redirect that turns the init POST into a GET. The redirect is still
+// followed, since the POST may have been handled.
 func describeLossyRedirect(next *http.Request) string {
 	target := next.URL.Scheme + "://" + next.URL.Host
 	if strings.HasSuffix(strings.TrimRight(next.URL.Path, "/"), wire.InitPath) { // any other path may be secret

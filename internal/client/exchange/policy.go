@@ -33,7 +33,7 @@ func (a AllowList) checkLocation(location string) (*url.URL, error) {
 	return u, nil
 }
 
-// checkTarget decides whether the client may make a request that from led to.
+// checkTarget decides whether the client may follow a link or redirect from one URL to another.
 func (a AllowList) checkTarget(from, target *url.URL) error {
 	if err := checkLink(from, target); err != nil {
 		return err
@@ -127,7 +127,7 @@ func (c credential) coversHost(target *url.URL) bool {
 		(target.Scheme == "https" || origin.IsLoopback(target))
 }
 
-// secrets returns the texts by which an error could give a credential away.
+// secrets returns each credential, with and without its scheme, for removal from errors.
 func (cs Credentials) secrets() []string {
 	var texts []string
 	for _, c := range cs {

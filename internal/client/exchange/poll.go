@@ -17,13 +17,13 @@ const (
 
 	// usualHold stays below the 30 s after which many proxies give up.
 	usualHold = 25 * time.Second
-	// holdAfterFailure is short, in case it was the holding that a proxy refused.
+	// holdAfterFailure is short, in case a proxy failed the last poll because it was held.
 	holdAfterFailure = time.Second
 	// answerTimeout is how long an answer may be overdue before its poll is given up.
 	answerTimeout = 10 * time.Second
 	// lastPollLead is how long before the deadline the last poll is made.
 	lastPollLead = 250 * time.Millisecond
-	// maxRetryAfter bounds what one wait passes on to the next.
+	// maxRetryAfter caps the Retry-After that is remembered for later waits.
 	maxRetryAfter = time.Hour
 )
 
@@ -67,7 +67,7 @@ func (c *Client) Await(ctx context.Context, x *Exchange) error {
 			failingSince = time.Time{}
 		} else {
 			failingSince = cmp.Or(failingSince, time.Now())
-			// The longer a person has been waited for, the more there is to lose.
+			// Tolerate an outage for as long as we had already waited, since giving up loses that wait.
 			limit := max(maxOutage, failingSince.Sub(waitingSince))
 			if time.Since(failingSince) >= limit {
 				return fmt.Errorf("polls have failed for %v: %w", limit.Round(time.Second), transient)
@@ -116,8 +116,8 @@ func (c *Client) chooseHold(f *Flow, failing bool, limit time.Duration) time.Dur
 	return max(min(hold, limit-min(limit/10, time.Second)), 0).Truncate(time.Second)
 }
 
-// noteCut shortens the flow's holds after one has failed: to half of what it
-// lasted and, if even that fails, to none.
+// noteCut shortens the flow's holds after a held poll has failed. The first time, they become half as long
+// as that poll lasted. The second time, polls are no longer held.
 func (f *Flow) noteCut(hold, lasted time.Duration) {
 	switch {
 	case hold == 0 || lasted < minCut:
@@ -128,15 +128,14 @@ func (f *Flow) noteCut(hold, lasted time.Duration) {
 	}
 }
 
-// PollOnce asks for the result of an open exchange, with no hold. A failure that
-// may pass is no error.
+// PollOnce polls an open exchange once, without a hold. A transient failure is not an error.
 func (c *Client) PollOnce(ctx context.Context, x *Exchange) error {
 	_, _, err := c.poll(ctx, x, 0, answerTimeout)
 	return err
 }
 
-// Throttle comes before each new wait for an open flow. It keeps callers who come and go
-// to the pace of the backoff.
+// Throttle is called before each new wait on an open flow. It applies the backoff across waits, so that
+// many short calls do not poll too fast.
 func (c *Client) Throttle(ctx context.Context, x *Exchange) error {
 	f := x.Flow
 	if wait := time.Until(f.nextWaitAt); wait > 0 && sleep(ctx, wait) != nil {
@@ -155,8 +154,8 @@ func (c *Client) PollIfAllowed(ctx context.Context, x *Exchange) error {
 	return c.PollOnce(ctx, x)
 }
 
-// poll makes one poll. A fault is a failure that may pass. After an error other
-// than the end of ctx, the flow is over.
+// poll makes one poll. A transient failure is worth retrying. Any other error ends the flow, unless it is
+// only that ctx has ended.
 func (c *Client) poll(ctx context.Context, x *Exchange, hold, timeout time.Duration) (retryAfter time.Duration, transient, err error) {
 	f, started := x.Flow, time.Now()
 	r, err := c.send(ctx, x, request{method: http.MethodGet, url: f.PollURL, key: f.IdempotencyKey, hold: hold, timeout: timeout})
@@ -182,7 +181,7 @@ func (c *Client) poll(ctx context.Context, x *Exchange, hold, timeout time.Durat
 	return retryAfter, transient, nil
 }
 
-// finishFlow takes in the answer that ends a flow.
+// finishFlow handles the answer that ends a flow.
 func (c *Client) finishFlow(ctx context.Context, x *Exchange, r *reply) (err error) {
 	switch {
 	case !r.succeeded() || r.Error != "":
@@ -195,7 +194,7 @@ func (c *Client) finishFlow(ctx context.Context, x *Exchange, r *reply) (err err
 	decided := r.succeeded() && (r.Error != "" || r.Discharge != "")
 	if decided || r.status == http.StatusNotFound {
 		x.Flow = nil
-	} else { // perhaps a proxy's answer, behind which the flow goes on
+	} else { // a proxy may have sent this, and the flow may still be open
 		c.Abandon(ctx, x)
 	}
 	return err

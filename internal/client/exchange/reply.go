@@ -26,12 +26,12 @@ type reply struct {
 	wire.Answer
 	status        int
 	header        http.Header
-	url           *url.URL // that answered, after redirects
+	url           *url.URL // the URL that answered, after redirects
 	body          []byte   // nil if it was over the limit
 	lossyRedirect string   // names a redirect that dropped the request's body
 }
 
-// parse takes in a body that was read up to one byte past the limit.
+// parse decodes a body that was read up to one byte past the limit.
 func (r *reply) parse(body []byte) error {
 	if len(body) > maxResponseBody {
 		if r.succeeded() {
@@ -46,7 +46,7 @@ func (r *reply) parse(body []byte) error {
 	return nil
 }
 
-// withRedirectCause puts a failure down to the redirect that dropped the ticket, if one did.
+// withRedirectCause adds the lossy redirect to err, if there was one.
 func (r *reply) withRedirectCause(err error) error {
 	switch {
 	case err == nil || r.lossyRedirect == "":
@@ -54,7 +54,7 @@ func (r *reply) withRedirectCause(err error) error {
 	case r.Error != "" && r.status != http.StatusMethodNotAllowed:
 		return fmt.Errorf("%s: %w", r.lossyRedirect, err)
 	}
-	return safetext.Reword(err, r.lossyRedirect) // the rest is noise, such as a login page
+	return safetext.Reword(err, r.lossyRedirect) // the answer itself is irrelevant, such as a login page
 }
 
 func (r *reply) succeeded() bool { return r.status >= 200 && r.status <= 299 }

@@ -10,10 +10,10 @@ import (
 // WithdrawTime is the longest that a withdrawal keeps anybody waiting.
 const WithdrawTime = 500 * time.Millisecond
 
-// Withdraw ends x's flow, at the third party too if that has offered it. It works
-// even if ctx has ended. After an error the flow is still open.
+// Withdraw ends x's flow, and tells the third party if it supports withdrawal. It works even if ctx has
+// ended. After an error the flow is still open.
 func (c *Client) Withdraw(ctx context.Context, x *Exchange) error {
-	// Without the offer, the server may take any method for a poll.
+	// A server that did not offer withdrawal might treat the DELETE as a poll.
 	if f := x.Flow; f != nil && f.Withdrawable {
 		withdrawal := request{method: http.MethodDelete, url: f.PollURL, key: f.IdempotencyKey, timeout: WithdrawTime}
 		r, err := c.send(context.WithoutCancel(ctx), x, withdrawal)

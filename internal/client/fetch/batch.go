@@ -21,7 +21,7 @@ func (c *Client) NeedsDischarge(tokenHeader string) (bool, error) {
 	return err == nil && len(c.Missing(h)) > 0, err
 }
 
-// Read returns the tokens of a header that discharges are to be fetched for.
+// Read parses a header for a fetch. It also reports any mistake in the client's options.
 func (c *Client) Read(tokenHeader string) (token.Header, error) {
 	if c.OptionErr != nil {
 		return token.Header{}, c.OptionErr
@@ -29,8 +29,8 @@ func (c *Client) Read(tokenHeader string) (token.Header, error) {
 	return c.parse(tokenHeader)
 }
 
-// parse refuses a header that would seem to need nothing only because the first
-// party's location was spelled another way.
+// parse reports an error if the tokens spell the first party's location differently from the client. They
+// would otherwise seem to need no discharge.
 func (c *Client) parse(text string) (token.Header, error) {
 	h, err := token.Parse(text)
 	if err != nil {
@@ -48,7 +48,7 @@ func (c *Client) parse(text string) (token.Header, error) {
 	return h, nil
 }
 
-// A Need is a ticket that some permission tokens of a header share.
+// A Need is a ticket that one or more of a header's permission tokens need discharged.
 type Need struct {
 	Location   string
 	Ticket     []byte
@@ -56,7 +56,7 @@ type Need struct {
 	Discharges []token.Token // those that the header has for it
 }
 
-// expired reports whether all the tokens that have the ticket are past any use.
+// expired reports whether every token with this ticket expired more than expiryGrace ago.
 func (n *Need) expired(now time.Time) bool { return now.Add(-expiryGrace).After(n.Until) }
 
 // Needs returns each ticket of the header once, in order.
@@ -92,8 +92,8 @@ func (c *Client) Missing(h token.Header) []*Need {
 // A ticket is one exchange of a batch.
 type ticket struct {
 	exchange.Exchange
-	turn   *Turn // in a fetch
-	queued bool  // in pending state: its init request waits for another ticket's flow
+	turn   *Turn // its place in the queue, during a call
+	queued bool  // its init request is postponed until another ticket's flow ends
 }
 
 // A Batch is a header and the exchanges that are completing it.

@@ -1,5 +1,5 @@
-// Package fetch completes a header: it finds the tickets that lack a discharge,
-// and runs their exchanges in an order that spares the person.
+// Package fetch finds the tickets of a header that lack a discharge, and runs their exchanges. It orders
+// them so that a person is prompted as few times as possible.
 package fetch
 
 import (
@@ -51,10 +51,10 @@ func (c *Client) Fetch(ctx context.Context, tokenHeader string) (string, error) 
 	return b.String(), err
 }
 
-// A Fetcher runs exchanges side by side, within the limits that they share.
+// A Fetcher runs exchanges concurrently, under shared limits.
 type Fetcher struct {
 	*Client
-	// FinishInits makes an init request that has been sent outlast its context.
+	// FinishInits completes an init request in flight, even if its context ends.
 	FinishInits bool
 
 	inits   semaphore // init requests in flight
@@ -73,7 +73,7 @@ func (c *Client) NewFetcher() *Fetcher {
 	}
 }
 
-// Obtain takes an exchange, new or open, to its end, in its turn.
+// Obtain runs a new or open exchange to its end. A new one first waits for its turn.
 func (f *Fetcher) Obtain(ctx context.Context, x *exchange.Exchange, turn *Turn, mayPrompt func() bool) error {
 	if x.Open() {
 		turn.setOneByOne()
@@ -88,7 +88,7 @@ func (f *Fetcher) Obtain(ctx context.Context, x *exchange.Exchange, turn *Turn, 
 	return f.Await(ctx, x)
 }
 
-// visit shows x's page, once. The person's attention is kept until the turn is left.
+// visit shows x's page once, and waits for the decision. No other page is shown until turn.Leave.
 func (f *Fetcher) visit(ctx context.Context, x *exchange.Exchange, turn *Turn, mayPrompt func() bool) error {
 	switch {
 	case f.ShowUserURL == nil:
@@ -111,11 +111,11 @@ func (f *Fetcher) visit(ctx context.Context, x *exchange.Exchange, turn *Turn, m
 		}
 	}
 	if x.Unshown() {
-		if !mayPrompt() { // the page before it may have made it needless
+		if !mayPrompt() { // an earlier page may have made this one unnecessary
 			return cmp.Or(ctx.Err(), ErrPromptSkipped)
 		}
 		err := f.CatchPanic(x, func() error { return f.ShowUserURL(ctx, x.Flow.UserURL.String()) })
-		// A callback that was still waiting for the visit has shown the page.
+		// If ctx ended while the callback was blocked, assume that the page was shown.
 		x.Flow.Shown = err == nil || ctx.Err() != nil
 		if err != nil {
 			return fmt.Errorf("%w: %w", ErrCallback, err)
@@ -141,7 +141,7 @@ func (c *Client) inParallel(tickets []*ticket, step func(*ticket) error) error {
 	return errors.Join(errs...)
 }
 
-// JoinErrors is [errors.Join], except that an error with no company stays as it is.
+// JoinErrors is [errors.Join], except that a single error is returned unwrapped.
 func JoinErrors(errs ...error) error {
 	if errs = slices.DeleteFunc(errs, func(err error) bool { return err == nil }); len(errs) == 1 {
 		return errs[0]

@@ -100,7 +100,7 @@ func Decode(data []byte) (*Batch, error) {
 	return b, nil
 }
 
-// exchange holds a stored flow to the same rules as a third party's answer.
+// exchange restores a stored flow, with the same checks as for a third party's answer.
 func (f pendingFlow) exchange(firstParty string) (x exchange.Exchange, err error) {
 	x = exchange.Exchange{Location: f.Location, Ticket: f.Ticket}
 	if f.Discharge != "" {

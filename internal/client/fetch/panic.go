@@ -7,8 +7,8 @@ import (
 	"github.com/macfly-go/tp/internal/client/exchange"
 )
 
-// ErrPanic marks the error that a panic in the user's code became. Such code runs
-// on goroutines of ours, where a panic would end the process.
+// ErrPanic marks a panic in the user's code. That code runs on our goroutines, where a panic would
+// otherwise end the process.
 var ErrPanic = errors.New("panic")
 
 // CatchPanic returns f's error, or its panic without the secrets of x.

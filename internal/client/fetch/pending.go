@@ -62,8 +62,8 @@ func (c *Client) Advance(ctx context.Context, b *Batch, wait bool) error {
 	}
 }
 
-// awaited returns the flows to wait on. Waiting on any other would keep the person
-// from the next page, or a queued ticket from its turn.
+// awaited returns the flows to block on. Blocking on any other would delay the next page, or a queued
+// ticket.
 func (b *Batch) awaited() []*ticket {
 	open, visits, queued := b.where((*ticket).Open), b.where((*ticket).Interactive), b.where((*ticket).isQueued)
 	switch {
@@ -78,9 +78,8 @@ func (b *Batch) awaited() []*ticket {
 	return slices.DeleteFunc(open, func(t *ticket) bool { return !blocking[thirdPartyKey(t.Location)] })
 }
 
-// startQueued starts each third party's queued tickets one by one, until one needs
-// a flow. A ticket that gets no answer stays queued, which is an error only to a
-// caller who would wait.
+// startQueued starts each third party's queued tickets one by one, until one starts a flow. A ticket whose
+// third party cannot be reached stays queued. That is an error only if wait is set.
 func (c *Client) startQueued(ctx context.Context, b *Batch, wait bool) error {
 	f, tickets := c.NewFetcher(), b.unblocked()
 	f.useQueues = true

@@ -9,21 +9,21 @@ const (
 	// A third party's clock is known to no better than clockError.
 	clockError = 3 * time.Second
 
-	// A discharge just fetched is used for at least minUse. One that seems to
-	// have expired already is used for the length of its window, up to maxGuessedUse.
+	// A new discharge is used for at least minUse. If it already looks expired, a clock is wrong, and it
+	// is used for the length of its window, up to maxGuessedUse.
 	minUse        = 500 * time.Millisecond
 	maxGuessedUse = 5 * time.Minute
 )
 
-// A Lease is the plan for one discharge, by our clock.
+// A Lease says when to use and renew one discharge, by our clock.
 type Lease struct {
 	From  time.Time // when it becomes valid
 	Renew time.Time // when a call starts a refresh
 	Until time.Time // when a call must wait for another
 }
 
-// lease plans to renew a life that ends at until: in its last third, at a random
-// point of the first half of that, so that sources made together drift apart.
+// lease schedules the renewal of a discharge that expires at until. That falls in the last third of its
+// life, at a random point, so that sources created together do not renew together.
 func lease(until time.Time, life time.Duration, jitter float64) Lease {
 	margin := min(life/3, maxMargin)
 	return Lease{Renew: until.Add(scale(margin/2, jitter) - margin), Until: until}
@@ -40,13 +40,13 @@ func (w Window) length() time.Duration            { return w.NotAfter.Sub(w.NotB
 func (w Window) lead(now time.Time) time.Duration { return w.NotBefore.Sub(now.Add(w.Skew)) }
 func (w Window) left(now time.Time) time.Duration { return w.NotAfter.Sub(now.Add(w.Skew)) }
 
-// live judges a discharge that came with the header.
+// live reports whether a discharge that came with the header can be used.
 func (w Window) live(now time.Time) bool {
 	return w.length() > 0 && w.left(now) > 0 && w.lead(now) <= maxLead
 }
 
-// plausible judges a discharge that has just arrived. Where the third party's clock
-// is unknown, a window that is far off more likely shows that ours is wrong.
+// plausible reports whether a new discharge can be used. If the third party's clock is unknown, any window
+// is accepted, since our own clock may be the wrong one.
 func (w Window) plausible(now time.Time) bool {
 	return w.length() > 0 && (!w.SkewKnown || w.lead(now) <= maxLead && w.left(now) > -clockError)
 }
@@ -55,11 +55,10 @@ func (w Window) endedBetween(from, to time.Time) bool {
 	return w.length() > 0 && w.left(from) >= 0 && w.left(to) <= 0
 }
 
-// lease plans for a discharge that has just arrived. Whatever the clocks say, the
-// next renewal is some way off.
+// lease schedules a new discharge. Even with wrong clocks, the next renewal is never immediate.
 func (w Window) lease(now time.Time, jitter float64) Lease {
 	lead, left := max(w.lead(now), 0), w.left(now)
-	if !w.SkewKnown || lead <= clockError { // it may well have started, and so end sooner
+	if !w.SkewKnown || lead <= clockError { // it may have started already, and so end sooner
 		left = min(left, w.length())
 	}
 	if left <= 0 {

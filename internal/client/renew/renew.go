@@ -1,8 +1,8 @@
-// Package renew decides when to ask for a ticket's discharge. [Step] is the whole
-// rule, and is pure: the time and chance are its arguments.
+// Package renew decides when to request a ticket's discharge. [Step] is a pure state machine: it gets the
+// time and a random number as arguments.
 //
-// Any flow may be ringing somebody's phone, so a flow that comes to nothing is
-// followed by a far longer wait than a request that merely fails.
+// Any flow may notify a person. So after a flow that ends without a discharge there is a long cooldown,
+// while a request that simply fails is retried soon.
 package renew
 
 import "time"
@@ -24,46 +24,46 @@ func (b backoff) after(n int) time.Duration {
 
 var (
 	cooldown         = backoff{5 * time.Minute, 8 * time.Hour, 4}     // after a flow with no discharge
-	failureBackoff   = backoff{time.Second, time.Minute, 2}           // after a failure, from the second on
-	rejectionBackoff = backoff{30 * time.Second, 15 * time.Minute, 2} // between a first party's wishes
+	failureBackoff   = backoff{time.Second, time.Minute, 2}           // after the second failure in a row
+	rejectionBackoff = backoff{30 * time.Second, 15 * time.Minute, 2} // between renewals that a first party demands
 )
 
 const (
 	maxRetryAfter = time.Hour
 	minEarlyPause = 250 * time.Millisecond
-	// A flow that was left open is taken to have ended within this time, so that
-	// a caller who comes back days later does not begin with a rest.
+	// A flow that was left open is assumed to have ended within this time, so that a caller who returns
+	// days later does not start with a cooldown.
 	longestFlow = time.Hour
 )
 
-// A State is all that is remembered of one ticket. Times are by our clock.
+// A State is what is remembered about one ticket. Times are by our clock.
 type State struct {
 	NeededUntil time.Time // until the last token with this ticket expires
 	Live        Lease     // the discharge in the header
 	Next        Lease     // one that has arrived and is not valid yet
 
 	Running bool      // a request is under way
-	Awaited bool      // and a caller has waited for it
+	Awaited bool      // a caller has waited for that request
 	LeftAt  time.Time // when a flow was left open, if one is
 
-	// NextRequestAt is the one gate: no request starts before it, whoever asks.
+	// No request starts before NextRequestAt, for any reason.
 	NextRequestAt       time.Time
 	Cooldowns, Failures int // since the last discharge
 
-	StartedFlow           bool // the last discharge did
-	Rejections            int  // since the last cure
+	StartedFlow           bool // the last discharge came from a flow
+	Rejections            int  // since the last Accepted
 	IgnoreRejectionsUntil time.Time
 }
 
-// A Kind is something that a caller wants, or the way that a request ended.
+// A Kind is the kind of an event.
 type Kind int
 
-// What callers want.
+// Events from callers.
 const (
-	Call          Kind = iota // a header
-	Rejected                  // the first party asks for a new discharge, perhaps this one
-	OtherRejected             // it asks, and another ticket is the likely cause
-	Accepted                  // a new discharge satisfied it
+	Call          Kind = iota // a caller wants the header
+	Rejected                  // the first party wants a new discharge, perhaps for this ticket
+	OtherRejected             // the first party wants a new discharge, probably for another ticket
+	Accepted                  // the first party accepted a new discharge
 )
 
 // How a request ends. Each follows an Action with Ask.
@@ -79,9 +79,9 @@ const (
 // An Event is what happened.
 type Event struct {
 	Kind             Kind
-	Flow             bool          // the request took a flow; after Failed or Left, it is still open
-	DecidedEarlier   bool          // the result was lying there when the flow was taken up again
-	OtherCauseLikely bool          // the Doubt has a likelier cause in another token
+	Flow             bool          // the request started a flow; after Failed or CallersLeft, it is still open
+	DecidedEarlier   bool          // the flow had been decided while nobody was polling it
+	OtherCauseLikely bool          // another token probably caused the rejection
 	Window           Window        // of the discharge
 	RetryAfter       time.Duration // as the third party asked
 	Jitter           float64       // drawn evenly from [0, 1)
@@ -90,10 +90,10 @@ type Event struct {
 // An Action is what to do. The zero Action is to carry on with the header as it is.
 type Action struct {
 	Install  bool // put the discharge that came last in the header
-	Ask      bool // start a request: take up the open flow, or else send init
+	Ask      bool // start a request: resume the open flow, or else send init
 	Wait     bool // the caller waits for the request
 	Fail     bool // callers get the error of the last request
-	Cooldown bool // a rest has begun
+	Cooldown bool // a cooldown has begun
 	Withdraw bool // give up the open flow
 }
 
@@ -122,7 +122,9 @@ func Step(s State, now time.Time, e Event) (State, Action) {
 			s.IgnoreRejectionsUntil = now.Add(rejectionBackoff.first)
 		}
 	case Accepted:
-		if !s.StartedFlow { // or one replica's whim would prompt on every request
+		// A discharge from a flow does not reset the backoff. Otherwise one first-party replica
+		// that keeps rejecting discharges would prompt a person on every request.
+		if !s.StartedFlow {
 			s.Rejections, s.IgnoreRejectionsUntil = 0, time.Time{}
 		}
 	default:
@@ -185,7 +187,7 @@ func (s *State) rejected(now time.Time, e Event) Action {
 	case s.hasNext():
 		s.Live, s.Next = s.Next, Lease{}
 		return Action{Install: true}
-	case s.Awaited || !s.LeftAt.IsZero(): // joining in asks nobody anew
+	case s.Awaited || !s.LeftAt.IsZero(): // joining a request or an open flow prompts nobody again
 	case now.Before(s.IgnoreRejectionsUntil):
 		return Action{}
 	case e.OtherCauseLikely && s.StartedFlow:
@@ -205,7 +207,7 @@ func (s *State) join() (start bool) {
 	return start
 }
 
-// finishRequest takes in the end of a request.
+// finishRequest updates the state when a request ends.
 func (s *State) finishRequest(now time.Time, e Event) (a Action) {
 	awaited, leftAt := s.Awaited, s.LeftAt
 	s.Running, s.Awaited, s.LeftAt = false, false, time.Time{}
@@ -227,7 +229,7 @@ func (s *State) finishRequest(now time.Time, e Event) (a Action) {
 		s.leaveOpen(now, e)
 		s.failed(now, e)
 		a.Fail = true
-	default: // a flow came to nothing
+	default: // a flow ended without a usable discharge
 		s.stopEarlyRenewal(now)
 		s.NextRequestAt = endedAt.Add(cooldown.after(s.Cooldowns))
 		s.Cooldowns++
@@ -243,7 +245,7 @@ func (s *State) finishRequest(now time.Time, e Event) (a Action) {
 func (s *State) discharged(now time.Time, e Event, awaited bool) Action {
 	l := e.Window.lease(now, e.Jitter)
 	if e.Flow && !awaited && !l.Until.After(s.Live.Until) {
-		l.Renew = l.Until // asking gained nothing, and would not the next time
+		l.Renew = l.Until // renewing early gained no time, so do not try it again
 	}
 	s.Cooldowns, s.Failures, s.StartedFlow = 0, 0, e.Flow
 	if !awaited && s.Usable(now) && now.Before(l.From) { // it must not displace one that is valid
@@ -275,7 +277,7 @@ func (s *State) leaveOpen(now time.Time, e Event) {
 	}
 }
 
-// stopEarlyRenewal keeps a refresh that nobody waits for to the one flow that it has had.
+// stopEarlyRenewal prevents another background renewal of the live discharge.
 func (s *State) stopEarlyRenewal(now time.Time) {
 	if !now.Before(s.Live.Renew) {
 		s.Live.Renew = s.Live.Until

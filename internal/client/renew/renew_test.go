@@ -90,7 +90,7 @@ func TestStep(t *testing.T) {
 		"saved, several":          {[]renew.Window{window(0, hour), window(24*hour, 25*hour), window(0, minute)}, []step{{44 * minute, call, serve}, {hour, call, ask}}},
 		"it outlives the token":   {[]renew.Window{window(0, 100*hour)}, []step{{100*hour - 1, call, serve}, {101 * hour, call, serve}, {101 * hour, rejected, serve}}},
 
-		"rests":                 {nil, series(ended, cooldown, 5*minute, 20*minute, 80*minute, 320*minute, 8*hour, 8*hour)},
+		"cooldowns":             {nil, series(ended, cooldown, 5*minute, 20*minute, 80*minute, 320*minute, 8*hour, 8*hour)},
 		"pauses":                {nil, series(failed, fail, 0, sec, 2*sec, 4*sec, 8*sec, 16*sec, 32*sec, minute, minute)},
 		"pauses have jitter":    {nil, series(with(failed, func(e *renew.Event) { e.Jitter = 0.6 }), fail, 0, sec-99999999)},
 		"Retry-After":           {nil, series(busy(10*minute), fail, 10*minute, 10*minute)},
@@ -109,21 +109,21 @@ func TestStep(t *testing.T) {
 			{9 * minute, with(approved(minute, 2*minute), func(e *renew.Event) { e.DecidedEarlier = true }), serve}, {9 * minute, call, ask}}},
 		"a page that cannot be shown": {nil, []step{{0, call, ask}, {0, promptFailed, fail}, {0, call, ask}, {0, promptFailed, renew.Action{Fail: true, Cooldown: true, Withdraw: true}}, {4 * minute, call, fail}}},
 
-		"an early failure":   {anHour, []step{{50 * minute, call, refresh}, {50 * minute, failed, fail}, {55*minute - 1, call, serve}, {55 * minute, call, refresh}}},
-		"an early 429":       {anHour, []step{{50 * minute, call, refresh}, {50 * minute, busy(hour), fail}, {59 * minute, call, serve}, {59 * minute, rejected, serve}, {hour, call, fail}}},
-		"one early flow":     {anHour, []step{{45 * minute, call, refresh}, {46 * minute, ended, cooldown}, {hour - 1, call, serve}, {hour, call, ask}}},
-		"no early page":      {anHour, []step{{45 * minute, call, refresh}, {45 * minute, renew.Event{Kind: renew.PromptSkipped, Flow: true}, renew.Action{Withdraw: true}}, {hour - 1, call, serve}, {hour, call, ask}}},
-		"no gain from early": {anHour, []step{{45 * minute, call, refresh}, {46 * minute, approved(0, hour), install}, {hour - 1, call, serve}}},
-		"not valid yet":      {anHour, []step{{45 * minute, call, refresh}, {45 * minute, got(47*minute, 2*hour), serve}, {47*minute - 1, call, serve}, {47 * minute, call, install}}},
-		"doubt of the old":   {anHour, []step{{45 * minute, call, refresh}, {45 * minute, got(47*minute, 2*hour), serve}, {46 * minute, rejected, install}}},
+		"an early failure":    {anHour, []step{{50 * minute, call, refresh}, {50 * minute, failed, fail}, {55*minute - 1, call, serve}, {55 * minute, call, refresh}}},
+		"an early 429":        {anHour, []step{{50 * minute, call, refresh}, {50 * minute, busy(hour), fail}, {59 * minute, call, serve}, {59 * minute, rejected, serve}, {hour, call, fail}}},
+		"one early flow":      {anHour, []step{{45 * minute, call, refresh}, {46 * minute, ended, cooldown}, {hour - 1, call, serve}, {hour, call, ask}}},
+		"no early page":       {anHour, []step{{45 * minute, call, refresh}, {45 * minute, renew.Event{Kind: renew.PromptSkipped, Flow: true}, renew.Action{Withdraw: true}}, {hour - 1, call, serve}, {hour, call, ask}}},
+		"no gain from early":  {anHour, []step{{45 * minute, call, refresh}, {46 * minute, approved(0, hour), install}, {hour - 1, call, serve}}},
+		"not valid yet":       {anHour, []step{{45 * minute, call, refresh}, {45 * minute, got(47*minute, 2*hour), serve}, {47*minute - 1, call, serve}, {47 * minute, call, install}}},
+		"the old is rejected": {anHour, []step{{45 * minute, call, refresh}, {45 * minute, got(47*minute, 2*hour), serve}, {46 * minute, rejected, install}}},
 
 		"doubts slow down": {aDay, []step{{0, rejected, ask}, {0, rejected, join}, {0, call, serve}, {0, got(0, 24*hour), install}, {30*sec - 1, rejected, serve},
 			{30 * sec, rejected, ask}, {30 * sec, got(0, 24*hour), install}, {90*sec - 1, rejected, serve}, {90 * sec, rejected, ask}}},
-		"a cure":               {aDay, []step{{0, rejected, ask}, {0, got(0, 24*hour), install}, {0, accepted, serve}, {0, rejected, ask}}},
-		"a cure by a person":   {aDay, []step{{0, rejected, ask}, {0, approved(0, 24*hour), install}, {0, accepted, serve}, {29 * sec, rejected, serve}}},
-		"a doubt during rest":  {aDay, []step{{0, rejected, ask}, {0, ended, cooldown}, {0, call, serve}, {4 * minute, rejected, serve}, {5 * minute, rejected, ask}}},
-		"a doubt that is left": {aDay, []step{{0, rejected, ask}, {sec, left, serve}, {2 * sec, call, serve}, {2 * sec, rejected, ask}}},
-		"another is rejected":  {aDay, []step{{0, renew.Event{Kind: renew.OtherRejected}, serve}, {29 * sec, rejected, serve}, {30 * sec, rejected, ask}}},
+		"accepted":               {aDay, []step{{0, rejected, ask}, {0, got(0, 24*hour), install}, {0, accepted, serve}, {0, rejected, ask}}},
+		"accepted after a flow":  {aDay, []step{{0, rejected, ask}, {0, approved(0, 24*hour), install}, {0, accepted, serve}, {29 * sec, rejected, serve}}},
+		"rejected in a cooldown": {aDay, []step{{0, rejected, ask}, {0, ended, cooldown}, {0, call, serve}, {4 * minute, rejected, serve}, {5 * minute, rejected, ask}}},
+		"rejected, then left":    {aDay, []step{{0, rejected, ask}, {sec, left, serve}, {2 * sec, call, serve}, {2 * sec, rejected, ask}}},
+		"another is rejected":    {aDay, []step{{0, renew.Event{Kind: renew.OtherRejected}, serve}, {29 * sec, rejected, serve}, {30 * sec, rejected, ask}}},
 	} {
 		t.Run(name, func(t *testing.T) {
 			s := renew.New(epoch.Add(100*hour), epoch, c.saved, 0)

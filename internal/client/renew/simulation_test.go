@@ -51,12 +51,12 @@ type world struct {
 	flow            *flow
 	waitsUntil      time.Time // when the last caller leaves
 
-	validUntil, arriving time.Time // of the discharge in the header, and the last to come
-	restUntil, askAfter  time.Time
-	pauseUntil, doubtAt  time.Time
-	rests, earlyFlows    int
-	tookFlow, lateFlow   bool
-	margin               time.Duration // the last third of the life that the discharge had on arrival
+	validUntil, arriving    time.Time // of the discharge in the header, and the last to come
+	cooldownUntil, askAfter time.Time
+	pauseUntil, doubtAt     time.Time
+	cooldowns, earlyFlows   int
+	tookFlow, lateFlow      bool
+	margin                  time.Duration // the last third of the life that the discharge had on arrival
 
 	seen map[string]int
 }
@@ -91,9 +91,9 @@ func (w *world) caller(kind renew.Kind, patience time.Duration) {
 	wasRunning := w.running
 	a := w.step(renew.Event{Kind: kind})
 	if kind == renew.Call {
-		held := w.now.Before(w.restUntil) || w.now.Before(w.askAfter) || w.now.Before(w.pauseUntil)
+		held := w.now.Before(w.cooldownUntil) || w.now.Before(w.askAfter) || w.now.Before(w.pauseUntil)
 		w.require(w.valid() == (!a.Wait && !a.Fail), "a call is served at once just if the discharge is valid")
-		w.require(!a.Fail || held, "a call fails only in a rest, a Retry-After or a minute's pause")
+		w.require(!a.Fail || held, "a call fails only in a cooldown, a Retry-After or a minute's pause")
 		if w.valid() && !wasRunning && !held && !w.lateFlow && w.validUntil.Sub(w.now) < w.margin/2 {
 			w.require(a.Ask || w.pauseUntil.After(w.validUntil.Add(-16*minute)), "a refresh starts by the middle of the last third")
 		}
@@ -113,7 +113,7 @@ func (w *world) caller(kind renew.Kind, patience time.Duration) {
 	w.require(!wasRunning, "one request at a time")
 	w.running, w.unread = true, w.flow != nil && !w.now.Before(w.flow.endsAt)
 	if w.flow == nil {
-		w.require(!w.now.Before(w.restUntil), "no request in a rest")
+		w.require(!w.now.Before(w.cooldownUntil), "no request in a cooldown")
 		w.require(!w.now.Before(w.askAfter), "no request before Retry-After")
 		if kind == renew.Rejected {
 			w.require(!w.now.Before(w.doubtAt), "a first party cannot have a person asked twice in 30 s")
@@ -198,13 +198,13 @@ func (w *world) record(e renew.Event, f *flow) {
 			from = limit
 		}
 		table := []time.Duration{5 * minute, 20 * minute, 80 * minute, 320 * minute, 8 * hour}
-		w.restUntil = from.Add(table[min(w.rests, 4)])
-		w.seen[fmt.Sprint("rest ", min(w.rests, 4))]++
-		w.rests++
+		w.cooldownUntil = from.Add(table[min(w.cooldowns, 4)])
+		w.seen[fmt.Sprint("cooldown ", min(w.cooldowns, 4))]++
+		w.cooldowns++
 	case e.Kind == renew.Failed, e.Kind == renew.Discharged && !e.Window.NotAfter.After(e.Window.NotBefore):
 		w.pauseUntil, w.askAfter = w.now.Add(minute), w.now.Add(min(e.RetryAfter, hour))
 	case e.Kind == renew.Discharged && end.After(w.now):
-		w.arriving, w.rests, w.tookFlow = end, 0, e.Flow
+		w.arriving, w.cooldowns, w.tookFlow = end, 0, e.Flow
 	}
 	if e.Flow && e.Kind != renew.CallersLeft && w.valid() && w.validUntil.Sub(w.now) <= 15*minute {
 		w.lateFlow = true // whoever started it, it may have been the refresh's
@@ -247,7 +247,7 @@ func TestSimulatedDays(t *testing.T) {
 		})
 	}
 	// A rule that never came up would hold of any machine.
-	Equal(t, "rules and rests that came up", len(seen), 17)
+	Equal(t, "rules and cooldowns that came up", len(seen), 17)
 	for rule, count := range seen {
 		if count < 20 {
 			t.Errorf("only %d times: %s", count, rule)

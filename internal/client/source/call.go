@@ -14,12 +14,13 @@ import (
 )
 
 const (
-	// One discharge can expire during the wait for another, so there is a second
-	// round; a third could go on prompting for ever.
+	// One discharge can expire while we wait for another, so a call gets a second round of requests. More
+	// rounds could prompt a person forever.
 	maxRounds = 2
-	// partialWait is how long a caller in a hurry waits while some token is complete.
+	// partialWait is how long a replayable request waits for more discharges, if one token is already
+	// complete.
 	partialWait = time.Second
-	// keepAliveTime is how long the flows that such a caller leaves are still polled.
+	// keepAliveTime is how long flows are still polled after such a request goes ahead.
 	keepAliveTime = time.Hour
 )
 
@@ -29,18 +30,18 @@ var errNeverAllValid = errors.New("tp: each time that one discharge arrives, ano
 type call struct {
 	acceptPartialAt time.Time // if set, from then on one complete token is enough
 	rounds          int
-	retrying        bool         // this round has a failing ticket, which may go alone, and does not count
-	obtained        bool         // so far
-	headerState     *headerState // that it last looked at
-	joined          []*run       // that it waits for
+	retrying        bool         // this round retries a failing ticket, and does not count toward maxRounds
+	obtained        bool         // this call has obtained a discharge
+	headerState     *headerState // the state that it last saw
+	joined          []*run       // the runs that it waits for
 }
 
-// An outcome is what a call comes to.
+// An outcome is the result of a call.
 type outcome struct {
 	*Header
 	err     error
 	partial bool // some discharge is lacking
-	usable  bool // some token can serve a request even so
+	usable  bool // at least one token is complete
 }
 
 // Header returns the header with live discharges.
@@ -81,8 +82,8 @@ func (s *Source) obtain(ctx context.Context, c *call) outcome {
 	}
 }
 
-// startDueRuns starts the runs that are due, and has c join those that it must wait for.
-// If there are none, the outcome is final. The caller holds mu.
+// startDueRuns starts the runs that are due, and joins c to those that it must wait for. If it joins none,
+// the outcome is final. The caller holds mu.
 func (s *Source) startDueRuns(ctx context.Context, c *call) outcome {
 	h, now := s.current, wallClock()
 	c.headerState = h
@@ -133,8 +134,8 @@ func (c *call) join(t *ticket, now time.Time) {
 	c.joined = append(c.joined, t.run)
 }
 
-// wait waits until the runs that c has joined have all finished, or there is a reason
-// not to, and then leaves them. The caller holds mu, which is released meanwhile.
+// wait blocks until c's runs have all finished, ctx ends, the source is reset, or a partial header will
+// do. Then c leaves the runs. The caller holds mu, which is released meanwhile.
 func (s *Source) wait(ctx context.Context, c *call) (finished bool, err error) {
 	var timeout <-chan time.Time
 	if !c.acceptPartialAt.IsZero() {

@@ -9,8 +9,8 @@ import (
 	"github.com/macfly-go/tp/internal/safetext"
 )
 
-// callbackGrace is how long a call that fetched a discharge gives OnRefresh, so that
-// a program which then exits has as a rule saved its header.
+// callbackGrace is how long a call that fetched a discharge waits for OnRefresh, so that a program that
+// exits right afterwards has usually saved its header.
 const callbackGrace = 50 * time.Millisecond
 
 // A notifier passes new headers to OnRefresh, in order, on a goroutine that holds
@@ -34,15 +34,15 @@ func (s *Source) notify() {
 	}
 }
 
-// notifyAfterReset follows a Reset. A header from before it that is being saved must
-// not be the last to be saved. The caller holds mu.
+// notifyAfterReset sends the new header if OnRefresh is still busy with an old one, so that the old one is
+// not the last to be saved. The caller holds mu.
 func (s *Source) notifyAfterReset() {
 	if s.idle != nil {
 		s.unsent = s.current.header
 	}
 }
 
-// deliver sends one header, and passes on to a new goroutine if there is another.
+// deliver sends one header. If another is waiting, it starts a new goroutine for that.
 func (s *Source) deliver(onRefresh func(string)) {
 	s.mu.Lock()
 	header := s.unsent
@@ -70,8 +70,8 @@ func (s *Source) deliver(onRefresh func(string)) {
 	}
 }
 
-// awaitCallback waits for a callback that is quick. The caller holds mu, which is
-// released meanwhile.
+// awaitCallback waits for OnRefresh, for callbackGrace at most. The caller holds mu, which is released
+// meanwhile.
 func (s *Source) awaitCallback(ctx context.Context) {
 	idle, left := s.idle, callbackGrace-time.Since(s.busySince)
 	if idle == nil || left <= 0 {

@@ -13,11 +13,11 @@ import (
 // A Choice is the header for one request to the first party.
 type Choice struct {
 	Value   string // of Authorization
-	Partial bool   // some token in it lacks a discharge, and another may have to serve
+	Partial bool   // some token in it lacks a discharge
 }
 
-// ForRequest returns the header to send. A token that is complete may serve while
-// another's third party fails or, if the request can be replayed, keeps it waiting.
+// ForRequest returns the header to send. If one token is complete, it may return a partial header: when
+// another token's third party fails or, if the request can be replayed, is slow.
 func (s *Source) ForRequest(ctx context.Context, replayable bool) (Choice, error) {
 	if fresh := s.fresh.Load(); fresh != nil && time.Now().Before(fresh.until) {
 		return Choice{Value: fresh.Sent}, nil
@@ -41,15 +41,15 @@ func (s *Source) choose(ctx context.Context, c *call) (Choice, error) {
 	return Choice{o.Sent, o.partial}, nil
 }
 
-// NextHeader returns the header to send after the first party turned one away, and
-// false if there is no other. It waits for every discharge that is lacking.
+// NextHeader returns the header to send after the first party refused one, or false if there is no other.
+// It waits for every missing discharge.
 func (s *Source) NextHeader(ctx context.Context, sent Choice) (Choice, bool) {
 	next, err := s.choose(ctx, new(call))
 	return next, err == nil && next.Value != sent.Value
 }
 
-// Rejected waits for the new discharges that a first party wants in place of those
-// sent. Other callers still get that header meanwhile.
+// Rejected renews discharges that the first party has rejected, and waits for the new ones. Other callers
+// still get the old header meanwhile.
 func (s *Source) Rejected(ctx context.Context, sent Choice) error {
 	s.mu.Lock()
 	defer s.mu.Unlock()
@@ -58,10 +58,10 @@ func (s *Source) Rejected(ctx context.Context, sent Choice) error {
 	}
 	c, now := &call{headerState: s.current}, wallClock()
 	tickets, _ := s.current.ticketsToRequest(now)
-	// If some discharges are near or past their end, it is one of those.
+	// If some discharges are near or past their expiry, blame only those.
 	due := func(t *ticket) bool { return t.state.Due(now) }
 	anyDue := slices.ContainsFunc(tickets, due)
-	// A token that lacks one explains it too, though a revocation may hide behind that.
+	// A token with a missing discharge also explains a rejection, though the cause may be a revocation.
 	anyLacking := slices.ContainsFunc(s.current.permissions, func(p permission) bool { return !p.Expired(now) && p.lacks(now) })
 	for _, t := range tickets {
 		e := renew.Event{Kind: renew.Rejected, OtherCauseLikely: anyLacking}
@@ -77,7 +77,7 @@ func (s *Source) Rejected(ctx context.Context, sent Choice) error {
 	return err
 }
 
-// Accepted notes that a new header satisfied the first party.
+// Accepted records that the first party accepted a new header.
 func (s *Source) Accepted() {
 	s.mu.Lock()
 	defer s.mu.Unlock()

@@ -20,13 +20,13 @@ type run struct {
 	ticket      *ticket
 	turn        *fetch.Turn
 	cancel      context.CancelFunc
-	exited      chan struct{} // closed when nothing of it is left
+	exited      chan struct{} // closed once the run has ended and withdrawn its flow
 
 	waiters   int
-	expiry    *time.Timer // of the old discharge, while that keeps an early refresh going
-	keepAlive *time.Timer // of the waiter who stays for callers that went ahead
+	expiry    *time.Timer // keeps an early refresh going until the old discharge expires
+	keepAlive *time.Timer // counts as a waiter; see Source.keepAlive
 
-	// With neither a discharge nor an error, its waiters look again.
+	// If a run finishes with neither a discharge nor an error, its waiters check the state again.
 	finished, obtained bool
 	err                error
 }
@@ -37,8 +37,8 @@ func (r *run) stopIfUnwanted() {
 	}
 }
 
-// keepAlive waits for r in place of a caller who goes ahead with another token, or else
-// what a person then approves might lapse before the next call. The caller holds mu.
+// keepAlive keeps r polling after its caller has gone ahead with another token. Otherwise a person's
+// approval might expire before the next call collects it. The caller holds mu.
 func (s *Source) keepAlive(r *run) {
 	if r.keepAlive == nil && !r.finished {
 		r.waiters++
@@ -74,12 +74,13 @@ func (s *Source) apply(ctx context.Context, t *ticket, state renew.State, a rene
 
 func (s *Source) start(ctx context.Context, h *headerState, t *ticket, early bool) {
 	r := &run{headerState: h, ticket: t, turn: fetch.Unqueued(), exited: make(chan struct{})}
-	// A token that is in use must not expire in line behind a flow that it let go ahead.
+	// Renewing a live discharge skips the queue if a background flow is in it. Otherwise the token that is
+	// in use could expire while it waits.
 	inBackground := func(o *ticket) bool { return o.location == t.location && o.run != nil && o.run.keepAlive != nil }
 	if !t.state.Usable(wallClock()) || !slices.ContainsFunc(h.tickets, inBackground) {
 		r.turn = h.fetcher.Enqueue(t.location)
 	}
-	r.turn.StillWanted = func() bool { // a stand-in collects flows, and starts none later on
+	r.turn.StillWanted = func() bool { // keepAlive alone is no reason to start a new flow
 		return s.wants(r, func() bool { return r.keepAlive == nil || r.waiters > 1 })
 	}
 	t.run = r
@@ -102,7 +103,7 @@ func (s *Source) wants(r *run, condition func() bool) bool {
 	return condition() && slices.Contains(wanted, r.ticket)
 }
 
-// launch starts r's goroutine, perhaps for a flow that has been left alone. The caller
+// launch starts r's goroutine. wasIdle means that r resumes a flow that nobody was polling. The caller
 // holds mu.
 func (s *Source) launch(ctx context.Context, r *run, wasIdle bool) {
 	ctx, cancel := context.WithCancel(context.WithoutCancel(ctx))
@@ -122,8 +123,8 @@ func (s *Source) launch(ctx context.Context, r *run, wasIdle bool) {
 				if err := s.client.Throttle(ctx, x); err != nil {
 					return err
 				}
-				// A person may have decided since the last run. This poll is seen
-				// through, or callers who are quick to leave would never learn of it.
+				// A person may have decided since the last run. This poll cannot be cancelled, or callers
+				// with short deadlines would never learn of the decision.
 				err := s.client.PollIfAllowed(context.WithoutCancel(ctx), x)
 				if !x.Open() {
 					decidedEarlier = wasIdle
@@ -135,7 +136,7 @@ func (s *Source) launch(ctx context.Context, r *run, wasIdle bool) {
 	}()
 }
 
-// classify returns the event that the end of a run amounts to.
+// classify turns the end of a run into an event for package renew.
 func classify(ctx context.Context, x *exchange.Exchange, decidedEarlier bool, err error) renew.Event {
 	e := renew.Event{Kind: renew.Failed, Flow: x.StartedFlow, DecidedEarlier: decidedEarlier, Jitter: rand.Float64()}
 	e.RetryAfter, _ = exchange.RetryAfter(err)
@@ -155,8 +156,8 @@ func classify(ctx context.Context, x *exchange.Exchange, decidedEarlier bool, er
 	return e
 }
 
-// end follows r's goroutine, and returns the exchange to withdraw, if any. If a new
-// caller came while r was stopping, it is not over: it goes on, in the same turn.
+// end is called when r's goroutine stops, and returns the exchange to withdraw, if any. If a new caller
+// joined meanwhile, it launches r again with the same turn, and over is false.
 func (s *Source) end(ctx context.Context, r *run, e renew.Event, err error) (unwanted exchange.Exchange, over bool) {
 	s.mu.Lock()
 	defer s.mu.Unlock()
@@ -181,7 +182,7 @@ func (s *Source) end(ctx context.Context, r *run, e renew.Event, err error) (unw
 	return s.applyResult(ctx, r, e, err), true
 }
 
-// applyResult gives the end of a run to its ticket. The caller holds mu.
+// applyResult updates a ticket's state when its run ends. The caller holds mu.
 func (s *Source) applyResult(ctx context.Context, r *run, e renew.Event, err error) (unwanted exchange.Exchange) {
 	t, x, now := r.ticket, &r.ticket.exchange, wallClock()
 	state, a := renew.Step(t.state, now, e)
@@ -211,7 +212,7 @@ func (s *Source) applyResult(ctx context.Context, r *run, e renew.Event, err err
 
 func stamp(t time.Time) string { return t.UTC().Format(time.RFC3339) }
 
-// withdraw gives up x's flow, if it has one, on a goroutine of ours.
+// withdraw gives up x's flow, if it has one. A panic is saved for the next caller.
 func (s *Source) withdraw(ctx context.Context, x *exchange.Exchange) {
 	s.keepPanic(x.WrapError(s.client.CatchPanic(x, func() error {
 		s.client.Abandon(ctx, x)

@@ -1,5 +1,5 @@
-// Package source keeps one principal's header usable. Package renew decides when to
-// ask; this package gives it the time, does as it says, and has callers wait.
+// Package source implements tp.TokenSource. Package renew decides when to request a discharge. This
+// package runs those requests, and makes callers wait for them.
 package source
 
 import (
@@ -34,17 +34,17 @@ type Source struct {
 
 // A Header is the tokens at one moment. It is never changed.
 type Header struct {
-	Held, Sent string // for a caller to hold, and for a request to carry
+	Held, Sent string // as Source.Header returns it, and as a request carries it
 	tokens     token.Header
 }
 
-// A freshHeader can be served until a time, with nothing else to do.
+// A freshHeader can be returned without any further check until the given time.
 type freshHeader struct {
 	*Header
 	until time.Time
 }
 
-// A headerState is all that came of one header given to the source.
+// A headerState is the state for one header given to New or Reset.
 type headerState struct {
 	header      *Header
 	fetcher     *fetch.Fetcher
@@ -60,11 +60,11 @@ type permission struct {
 	unfetched []token.Token // the header's discharges for ignored third parties
 }
 
-// A ticket is the state of one third-party caveat, and what that state refers to.
+// A ticket is the state of one third-party caveat.
 type ticket struct {
 	location string
 	state    renew.State
-	exchange exchange.Exchange // the run's own, while there is one
+	exchange exchange.Exchange // owned by the run, while there is one
 	run      *run
 	latest   token.Token // the discharge that came last
 	err      error       // of the last run that failed
@@ -72,7 +72,7 @@ type ticket struct {
 	awaitedSince time.Time // when callers began to wait for its flow
 }
 
-// isWithPerson reports whether a flow that was left open is with a person.
+// isWithPerson reports whether a person may be answering a flow that nobody is polling.
 func (t *ticket) isWithPerson() bool {
 	return t.run == nil && t.exchange.Open() && !t.exchange.Unshown()
 }
@@ -171,7 +171,7 @@ func (s *Source) Reset(tokenHeader string) error {
 	return nil
 }
 
-// wakeCallers makes every caller look again. The caller holds mu.
+// wakeCallers makes every waiting caller check the state again. The caller holds mu.
 func (s *Source) wakeCallers() {
 	s.fresh.Store(nil)
 	close(s.changed)
@@ -189,12 +189,11 @@ func (p permission) lacks(now time.Time) bool {
 		slices.ContainsFunc(p.unfetched, func(d token.Token) bool { return d.Expired(now) })
 }
 
-// ticketsToRequest returns the tickets of the tokens that could be completed now, and
-// the errors of those that stand in the way of the others. Nobody is asked on
-// behalf of a token that another of its third parties turned down the last time:
-// that one goes first, alone.
+// ticketsToRequest returns the tickets of the tokens that could be completed now, and the errors that
+// block the other tokens. If one of a token's tickets failed last time, only that one is requested until
+// it succeeds, so that nobody is prompted in vain.
 //
-// Tickets with an open flow come first, and so keep their place in line.
+// Tickets with an open flow come first, so that they keep their place in the queue.
 func (h *headerState) ticketsToRequest(now time.Time) (tickets []*ticket, errs []error) {
 	blocked := func(t *ticket) bool { return t.state.Blocked(now) }
 	failing := func(t *ticket) bool { return t.state.Failing(now) }

@@ -73,8 +73,8 @@ func TestTransportOnA401(t *testing.T) {
 		body            string
 		requests, inits int
 	}{
-		"cured":          {[]http.HandlerFunc{needsDischarge, echo}, true, "payload", 2, 2},
-		"not cured":      {[]http.HandlerFunc{needsDischarge}, true, "first", 2, 2},
+		"accepted":       {[]http.HandlerFunc{needsDischarge, echo}, true, "payload", 2, 2},
+		"not accepted":   {[]http.HandlerFunc{needsDischarge}, true, "first", 2, 2},
 		"not replayable": {[]http.HandlerFunc{needsDischarge, echo}, false, "first", 1, 2},
 		"invalid token":  {[]http.HandlerFunc{invalidToken, echo}, true, "first", 1, 1},
 		"no challenge":   {[]http.HandlerFunc{Respond(401, "first"), echo}, true, "first", 1, 1},

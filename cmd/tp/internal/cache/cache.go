@@ -66,7 +66,7 @@ func Open(path string) (*Cache, error) {
 	return c, err
 }
 
-// Reload takes in what other runs have saved, and reports whether that has new cookies.
+// Reload reads what other runs have saved, and reports whether there are new cookies.
 func (c *Cache) Reload() (newCookies bool, err error) {
 	var latest contents
 	if c.path != "" {
@@ -113,7 +113,8 @@ func (c *Cache) Refuse(tickets []string, r Refusal) {
 	}
 }
 
-// Refused returns the latest that another run was told, since Open, about one of the tickets.
+// Refused returns the latest refusal that another run has recorded since Open, if all its tickets are
+// among these.
 func (c *Cache) Refused(tickets []string) (Refusal, bool) {
 	needed := digests(tickets)
 	for _, r := range slices.Backward(c.seen.Refusals) {
@@ -153,7 +154,7 @@ func (c *Cache) Save(ctx context.Context) error {
 	}
 	c.discharges, c.refusals = nil, nil
 	c.jar.saved()
-	c.seen.Cookies = merge(c.seen.Cookies, cookies) // they are no news to Reload
+	c.seen.Cookies = merge(c.seen.Cookies, cookies) // so that Reload does not report them as new
 	return nil
 }
 

@@ -60,7 +60,7 @@ func (c *Cache) tryLock(names ...string) (held []*flock.Flock, locked bool, err 
 	return held, true, nil
 }
 
-// take makes the lock's file itself, so that it can give it to the owner.
+// take creates the lock file itself, so that it can set the file's owner.
 func take(lock *flock.Flock, o *owner) (locked bool, err error) {
 	if err := o.create(lock.Path()); err != nil {
 		return false, err

@@ -7,9 +7,9 @@ import (
 	"path/filepath"
 )
 
-// An owner is whom root gives what it makes for a cache, so that a run under sudo
-// does not take the cache away. Giving is best effort, since some file systems have
-// no owners. A nil owner leaves things to whoever makes them.
+// An owner is the user to whom root hands the files that it creates for a cache, so that a run under sudo
+// does not lock that user out. Errors are ignored, since some file systems have no owners. A nil owner
+// changes nothing.
 type owner struct{ uid, gid int }
 
 // ownerOf returns the owner of the cache's file or, if there is none yet, of its folder.
@@ -25,7 +25,7 @@ func ownerOf(path string) *owner {
 	return trustedOwner(file, folder)
 }
 
-// chown goes by the open file, since its name may have come to mean another.
+// chown uses the open file, since its name may refer to another file by now.
 func (o *owner) chown(f *os.File) {
 	if o != nil {
 		_ = f.Chown(o.uid, o.gid)

@@ -9,9 +9,8 @@ import (
 	"syscall"
 )
 
-// trustedOwner returns the file's owner, if this is root. In a shared folder such as /tmp,
-// anybody could have left a file to catch root's discharges, so there it must be
-// whoever ran sudo.
+// trustedOwner returns the file's owner, if we run as root. In a shared folder such as /tmp, anybody could
+// plant a file to capture root's discharges, so there the owner must be the user who ran sudo.
 func trustedOwner(file, folder fs.FileInfo) *owner {
 	stat, ok := file.Sys().(*syscall.Stat_t)
 	if !ok || os.Geteuid() != 0 {
