@@ -9,12 +9,11 @@ import (
 	"github.com/macfly-go/tp/internal/token"
 )
 
-// A grantContext gives a handler the details of the token that granted its request.
+// A grantContext gives a handler the caveats of the token that granted its request.
 type grantContext struct {
 	context.Context
 	caveats   []macaroon.Caveat
 	fromCache bool
-	keyID     string
 }
 
 type grantKey struct{}
@@ -31,7 +30,7 @@ func withGrant(r *http.Request, o outcome) *http.Request {
 	both := &struct {
 		grant   grantContext
 		request http.Request
-	}{grant: grantContext{r.Context(), o.caveats, o.fromCache, o.keyID}}
+	}{grant: grantContext{r.Context(), o.caveats, o.fromCache}}
 	both.request = *r.WithContext(&both.grant)
 	return &both.request
 }
@@ -44,14 +43,4 @@ func Caveats(ctx context.Context) ([]macaroon.Caveat, bool) {
 		return nil, false
 	}
 	return token.CopyCaveats(grant.caveats, grant.fromCache), true
-}
-
-// KeyID returns that of the token that granted a request, if one did. It is
-// signed, so a holder cannot change it.
-func KeyID(ctx context.Context) ([]byte, bool) {
-	grant, ok := ctx.Value(grantKey{}).(*grantContext)
-	if !ok {
-		return nil, false
-	}
-	return []byte(grant.keyID), true
 }

@@ -14,7 +14,6 @@ import (
 	"github.com/superfly/macaroon/resset"
 
 	"github.com/macfly-go/tp"
-	"github.com/macfly-go/tp/internal/guard"
 	. "github.com/macfly-go/tp/internal/test/testkit"
 )
 
@@ -97,16 +96,11 @@ func TestKeyIDIsThatOfTheGrantingToken(t *testing.T) {
 		defer clear(permission.Nonce().KID)
 		return anyName.VerifyOne(ctx, permission, discharges)
 	})
-	h := Guarded(fp, func(w http.ResponseWriter, r *http.Request) {
-		id, _ := guard.KeyID(r.Context())
-		Must(w.Write(id))
-		clear(id)
-	})
 	for _, fp.CacheFor = range []time.Duration{0, 0, 0, time.Hour, time.Hour} {
-		Equal(t, "key ID", Call(h, "GET", "/", "", "Authorization", header).Body.String(), "granting")
+		id := Must(fp.Authorize(requestWith(header), Reading{}))
+		Equal(t, "key ID", string(id), "granting")
+		clear(id)
 	}
-	_, ok := guard.KeyID(t.Context())
-	Equal(t, "outside the guard", ok, false)
 }
 
 // countingVerifier adds up the bytes that it is asked to verify.
