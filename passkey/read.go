@@ -30,7 +30,7 @@ var (
 	groupName = regexp.MustCompile(`^[\pL\pM\pN_\-./:@=+&]*$`)
 )
 
-// ReadRoster reads a [Member] from each line, and passes over blank lines and comments.
+// ReadRoster reads a [Member] from each line, and skips blank lines and comments.
 // The text may be UTF-8, UTF-16 or UTF-32 with lines that end in LF, CRLF or CR, up to
 // 4 MiB. Addresses come back in lower case. A group has letters, digits and _-./:@=+&.
 //
@@ -50,15 +50,15 @@ func ReadRoster(r io.Reader) ([]Member, error) {
 		return nil, err
 	}
 	var (
-		rows    = rowsOf(text)
+		rows    = splitRows(text)
 		lines   roster
 		numbers []int // of lines
-		faults  = map[int]error{}
+		invalid = map[int]error{}
 	)
 	for i := 0; i < len(rows); i++ {
-		words, number := wordsOf(rows[i]), i+1
+		words, number := splitWords(rows[i]), i+1
 		if strings.Contains(rows[i], "\n") {
-			faults[number] = errOddBreak
+			invalid[number] = errOddBreak
 			continue
 		}
 		if len(words) == 0 {
@@ -71,26 +71,27 @@ func ReadRoster(r io.Reader) ([]Member, error) {
 			}
 		}
 		if err != nil {
-			faults[number] = err
+			invalid[number] = err
 		} else {
 			lines, numbers = append(lines, l), append(numbers, number)
 		}
 	}
 	var members []Member
-	rivals := lines.rivals()
+	conflicts := lines.conflicts()
 	for i, l := range lines {
-		if rival, shared := rivals[i]; shared {
-			faults[numbers[i]] = fmt.Errorf("line %d has the same key under another address, so it counts for neither", numbers[rival])
+		if other, shared := conflicts[i]; shared {
+			invalid[numbers[i]] = fmt.Errorf("line %d has the same key under another address, so it counts for neither", numbers[other])
 		} else {
 			members = append(members, l.Member)
 		}
 	}
-	return members, joinFaults(faults)
+	return members, joinErrors(invalid)
 }
 
-// rowsOf splits text at LF or, if it has none, at CR. Any other break stays within its row,
-// as an LF: to whoever put a # before that row, what follows the break may look commented out.
-func rowsOf(text string) []string {
+// splitRows splits text at LF or, if it has none, at CR. Any other line break stays in its
+// row as an LF, and makes the row invalid. Some editors hide such a break, so the text
+// after it could look commented out when it is not.
+func splitRows(text string) []string {
 	ending := "\n"
 	if !strings.Contains(text, ending) {
 		ending = "\r"
@@ -102,8 +103,8 @@ func rowsOf(text string) []string {
 	return rows
 }
 
-// wordsOf leaves out a comment, and the backquotes that mark code in a chat.
-func wordsOf(row string) []string {
+// splitWords leaves out a comment, and the backquotes that mark code in a chat.
+func splitWords(row string) []string {
 	row, _, _ = strings.Cut(" "+strings.Trim(row, "` "), " #")
 	return strings.Fields(strings.ReplaceAll(row, "`", " "))
 }
@@ -139,7 +140,7 @@ func restOfKey(words, rows []string) (taken int, found bool) {
 	var text string
 	for range maxWrapped {
 		if len(words) == 0 && taken < len(rows) {
-			words, taken = wordsOf(rows[taken]), taken+1
+			words, taken = splitWords(rows[taken]), taken+1
 		}
 		if len(words) > 0 {
 			text, words = text+words[0], words[1:]
@@ -151,13 +152,13 @@ func restOfKey(words, rows []string) (taken int, found bool) {
 	return 0, false
 }
 
-func joinFaults(faults map[int]error) error {
+func joinErrors(invalid map[int]error) error {
 	var errs []error
-	for _, number := range slices.Sorted(maps.Keys(faults)) {
+	for _, number := range slices.Sorted(maps.Keys(invalid)) {
 		if len(errs) == maxNamedLines {
-			return errors.Join(append(errs, fmt.Errorf("%d more lines are bad", len(faults)-maxNamedLines))...)
+			return errors.Join(append(errs, fmt.Errorf("%d more lines are bad", len(invalid)-maxNamedLines))...)
 		}
-		errs = append(errs, fmt.Errorf("line %d: %w", number, faults[number]))
+		errs = append(errs, fmt.Errorf("line %d: %w", number, invalid[number]))
 	}
 	return errors.Join(errs...)
 }

@@ -47,7 +47,7 @@ func isLegible(text string) bool {
 	return !strings.ContainsFunc(text, func(r rune) bool { return r == unicode.ReplacementChar || !unicode.IsPrint(r) })
 }
 
-// id stands for the line in cookies, and so is part of their format. It leaves out the
+// id names the line in cookies, so it is part of their format. It leaves out the
 // groups, which are read anew each time.
 func (l line) id() string {
 	sum := sha256.Sum256([]byte(l.Email + " " + l.Key))
@@ -64,18 +64,18 @@ func newRoster(members []Member) (counted roster) {
 			all = append(all, l)
 		}
 	}
-	rivals := all.rivals()
+	conflicts := all.conflicts()
 	for i, l := range all {
-		if _, shared := rivals[i]; !shared {
+		if _, shared := conflicts[i]; !shared {
 			counted = append(counted, l)
 		}
 	}
 	return counted
 }
 
-// rivals maps the index of each line whose key is under another address too, to that of
-// such a line. It goes by the public key, since a credential's ID is not signed.
-func (r roster) rivals() map[int]int {
+// conflicts finds the lines that share a key with a line of another address, and maps the
+// index of each to the other's. It compares public keys, since a credential's ID is not signed.
+func (r roster) conflicts() map[int]int {
 	first, other := map[string]int{}, map[int]int{}
 	for i, l := range r {
 		if f, seen := first[string(l.key.public)]; !seen {
@@ -84,16 +84,16 @@ func (r roster) rivals() map[int]int {
 			other[f] = i
 		}
 	}
-	rivals := map[int]int{}
+	conflicts := map[int]int{}
 	for i, l := range r {
 		f := first[string(l.key.public)]
 		if o, shared := other[f]; shared && r[f].Email == l.Email {
-			rivals[i] = o
+			conflicts[i] = o
 		} else if shared {
-			rivals[i] = f
+			conflicts[i] = f
 		}
 	}
-	return rivals
+	return conflicts
 }
 
 // An index is a roster made ready for look-ups. It is never changed.
