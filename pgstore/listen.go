@@ -14,17 +14,17 @@ import (
 )
 
 const (
-	// rereadBatch flows cost one query.
+	// rereadBatch is how many flows one query re-reads.
 	rereadBatch = 1000
 
-	// followInterval is how often the listener asks where the pool is.
+	// followInterval is how often the listener checks which server the pool reaches.
 	followInterval = 5 * time.Second
 )
 
 // A listenFunc is a [wake.Source] Listen.
 type listenFunc func(ctx context.Context, subscribed func(), changed func(id string)) error
 
-// doNotListen leaves held polls to the timer, and says so once.
+// doNotListen is used behind a pooler. It reports once that polls depend on re-reading.
 func (s *Store) doNotListen(ctx context.Context, _ func(), _ func(string)) error {
 	s.report(fmt.Errorf("held polls are re-read each second, for want of WithListenPool: %w", errPooler))
 	<-ctx.Done()
@@ -37,7 +37,7 @@ func (s *Store) listen(ctx context.Context, subscribed func(), changed func(id s
 	if err != nil {
 		return err
 	}
-	defer hangUp(conn)
+	defer closeConn(conn)
 
 	var following sync.WaitGroup
 	defer following.Wait()
@@ -49,34 +49,34 @@ func (s *Store) listen(ctx context.Context, subscribed func(), changed func(id s
 	return cmp.Or(context.Cause(ctx), err)
 }
 
-// connectListener takes a connection from a pool for good, so it has been through
-// that pool's hooks.
-func (s *Store) connectListener(ctx context.Context) (conn *pgx.Conn, listener peer, err error) {
+// connectListener takes a connection out of a pool, rather than dialling one, so that
+// the pool's hooks apply to it.
+func (s *Store) connectListener(ctx context.Context) (conn *pgx.Conn, listener endpoint, err error) {
 	// Without a deadline, a pool's check of a dead connection would never end.
 	ctx, cancel := context.WithTimeout(ctx, wake.IdleTimeout)
 	defer cancel()
 	writer, err := identifyPool(ctx, s.pool)
 	if err != nil {
-		return nil, peer{}, err
+		return nil, endpoint{}, err
 	}
 	pooled, err := cmp.Or(s.listenPool, s.pool).Acquire(ctx)
 	if err != nil {
-		return nil, peer{}, err
+		return nil, endpoint{}, err
 	}
 	conn = pooled.Hijack()
 	if listener, err = identify(ctx, conn); err == nil {
-		err = listener.canHear(writer)
+		err = listener.canListenTo(writer)
 	}
 	if err != nil {
-		hangUp(conn)
-		return nil, peer{}, err
+		closeConn(conn)
+		return nil, endpoint{}, err
 	}
 	return conn, listener, nil
 }
 
-// awaitSwitchover returns when the pool no longer writes where the listener is, or
-// ctx ends. A demoted primary can keep a connection alive, and tell it nothing.
-func (s *Store) awaitSwitchover(ctx context.Context, listener peer) error {
+// awaitSwitchover returns when the pool and the listener reach different servers, or ctx
+// ends. A demoted primary can keep the listener connected, but sends it no notifications.
+func (s *Store) awaitSwitchover(ctx context.Context, listener endpoint) error {
 	ticker := time.NewTicker(followInterval)
 	defer ticker.Stop()
 	for {
@@ -89,10 +89,10 @@ func (s *Store) awaitSwitchover(ctx context.Context, listener peer) error {
 		writer, err := identifyPool(asking, s.pool)
 		cancel()
 		if err == nil {
-			err = listener.canHear(writer)
+			err = listener.canListenTo(writer)
 		}
-		// Any other error, such as a busy pool's, says nothing of where it is.
-		if errors.Is(err, errElsewhere) || errors.Is(err, errReadOnly) {
+		// Any other error, such as a busy pool's, does not mean that the pool has moved.
+		if errors.Is(err, errOtherDatabase) || errors.Is(err, errReadOnly) {
 			return err
 		}
 	}
@@ -123,8 +123,8 @@ func (s *Store) receive(ctx context.Context, conn *pgx.Conn, subscribed func(), 
 	return fmt.Errorf("LISTEN: %w", err)
 }
 
-// hangUp closes a connection, and waits only briefly for a server that is silent.
-func hangUp(conn *pgx.Conn) {
+// closeConn closes a connection, and waits only briefly for a server that is silent.
+func closeConn(conn *pgx.Conn) {
 	ctx, cancel := context.WithTimeout(context.Background(), time.Second)
 	defer cancel()
 	_ = conn.Close(ctx)

@@ -1,5 +1,5 @@
-// Package pgstore keeps a third party's flows, and a gate's ledger, in PostgreSQL
-// 14 or later, for any number of replicas.
+// Package pgstore keeps a third party's flows, a gate's ledger and a kv.Store in
+// PostgreSQL 14 or later, for any number of replicas.
 //
 // Each flow is one row that expires by the database's clock, and each step is one
 // statement. The schema, and what survives a crash or a failover, are in
@@ -40,7 +40,7 @@ type config struct {
 	lifetime   time.Duration
 	table      string
 	listenPool *pgxpool.Pool
-	onError    *func(error) // a pointer, since Option shows this type, which must stay comparable
+	onError    *func(error) // a pointer keeps config comparable, as it is in the released API
 }
 
 // WithLifetime sets how long a flow lasts. The default is 15 minutes.
@@ -65,8 +65,8 @@ func WithListenPool(direct *pgxpool.Pool) Option {
 	return func(c *config) { c.listenPool = direct }
 }
 
-// WithErrorHandler sets a function that is told what fails with no caller to
-// return it to: listening, re-reading the flows of held polls, and deleting
+// WithErrorHandler sets a function that is given the errors of background
+// work: listening, re-reading the flows of held polls, and deleting
 // expired rows. The store keeps trying, so a lasting fault is reported again and
 // again. Calls may overlap; the function must return promptly, and must not close
 // the store.
@@ -178,8 +178,8 @@ type swap struct {
 	lifetime time.Duration
 }
 
-func (s *Store) update(ctx context.Context, sql, text string, data *tp.StoreData, with swap) error {
-	before, err := s.run(ctx, sql, text, s.table, secret.Grace.Seconds(), data.Ticket, data.ResponseStatus, data.ResponseBody,
+func (s *Store) update(ctx context.Context, sql, flowSecret string, data *tp.StoreData, with swap) error {
+	before, err := s.run(ctx, sql, flowSecret, s.table, secret.Grace.Seconds(), data.Ticket, data.ResponseStatus, data.ResponseBody,
 		with.compare, with.note, with.lifetime.Seconds()).uncollected()
 	switch {
 	case err != nil:

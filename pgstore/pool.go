@@ -16,18 +16,18 @@ import (
 var (
 	errReadOnly = errors.New("the database is read-only, as a standby is, and the store needs the primary; " +
 		"with several hosts, set target_session_attrs=read-write")
-	errPooler    = errors.New("the connection goes through a pooler, where LISTEN would stay behind on a shared server connection")
-	errElsewhere = errors.New("the connection reaches another server or database than the store's pool does")
+	errPooler        = errors.New("the connection goes through a pooler, where LISTEN would stay behind on a shared server connection")
+	errOtherDatabase = errors.New("the connection reaches another server or database than the store's pool does")
 )
 
-// A peer is what is at the other end of a connection.
-type peer struct {
+// An endpoint describes what a connection reaches.
+type endpoint struct {
 	database string // names one database of one running server
 	pooler   bool
 }
 
-// identify returns the connection's peer, or errReadOnly.
-func identify(ctx context.Context, conn *pgx.Conn) (p peer, err error) {
+// identify returns the connection's endpoint, or errReadOnly.
+func identify(ctx context.Context, conn *pgx.Conn) (p endpoint, err error) {
 	const sql = `SELECT extract(epoch FROM pg_postmaster_start_time()) || ' ' || current_database(),
 		pg_backend_pid(), current_setting('transaction_read_only')::boolean`
 	var process int64
@@ -38,13 +38,13 @@ func identify(ctx context.Context, conn *pgx.Conn) (p peer, err error) {
 	if readOnly {
 		return p, errReadOnly
 	}
-	// A pooler has no one server process to name to its client, so it makes one up.
+	// A pooler gives its client a made-up process ID, which differs from the server's.
 	p.pooler = process != int64(conn.PgConn().PID())
 	return p, nil
 }
 
-func identifyPool(ctx context.Context, pool *pgxpool.Pool) (p peer, err error) {
-	err = borrow(ctx, pool, func(conn *pgx.Conn) error {
+func identifyPool(ctx context.Context, pool *pgxpool.Pool) (p endpoint, err error) {
+	err = withConn(ctx, pool, func(conn *pgx.Conn) error {
 		p, err = identify(ctx, conn)
 		return err
 	})
@@ -54,23 +54,23 @@ func identifyPool(ctx context.Context, pool *pgxpool.Pool) (p peer, err error) {
 	return p, err
 }
 
-// canHear returns nil if a listener on p is told of the changes made on writer.
-func (p peer) canHear(writer peer) error {
+// canListenTo returns nil if a listener on p is told of the changes made on writer.
+func (p endpoint) canListenTo(writer endpoint) error {
 	switch {
 	case p.pooler:
 		return errPooler
 	case p.database != writer.database:
-		return errElsewhere
+		return errOtherDatabase
 	}
 	return nil
 }
 
-// A database is the way to one table, and the work on it in the background.
+// A database is what Store, Ledger and KV share: a pool, one table, and background work.
 type database struct {
 	pool   *pgxpool.Pool
-	writer peer // what the pool reached at the start
+	writer endpoint // what the pool reached at the start
 	config
-	// mode is the pool's own, unless that prepares statements behind a pooler.
+	// mode is how statements are sent. Behind a pooler, none may be prepared.
 	mode pgx.QueryExecMode
 
 	stop       context.CancelFunc
@@ -122,12 +122,12 @@ func (s *Store) chooseListener(ctx context.Context) (listenFunc, error) {
 	if err != nil {
 		return nil, err
 	}
-	return s.listen, listener.canHear(s.writer)
+	return s.listen, listener.canListenTo(s.writer)
 }
 
-// borrow lends one of the pool's connections. It closes one that turns out to be
-// read-only, or else the pool would keep it on a demoted primary for its lifetime.
-func borrow(ctx context.Context, pool *pgxpool.Pool, use func(*pgx.Conn) error) error {
+// withConn calls use with one of the pool's connections. It closes a connection that turns
+// out to be read-only, so that the pool does not go on using a demoted primary.
+func withConn(ctx context.Context, pool *pgxpool.Pool, use func(*pgx.Conn) error) error {
 	return pool.AcquireFunc(ctx, func(pooled *pgxpool.Conn) error {
 		const readOnlyTransaction = "25006"
 		err := use(pooled.Conn())
@@ -141,7 +141,7 @@ func borrow(ctx context.Context, pool *pgxpool.Pool, use func(*pgx.Conn) error) 
 func (d *database) exec(ctx context.Context, sql string, args ...any) (rows int64, err error) {
 	ctx, cancel := context.WithTimeout(ctx, record.Timeout)
 	defer cancel()
-	err = borrow(ctx, d.pool, func(conn *pgx.Conn) error {
+	err = withConn(ctx, d.pool, func(conn *pgx.Conn) error {
 		tag, err := conn.Exec(ctx, sql, append([]any{d.mode}, args...)...)
 		rows = tag.RowsAffected()
 		return err
@@ -153,7 +153,7 @@ func (d *database) exec(ctx context.Context, sql string, args ...any) (rows int6
 func (d *database) scan(ctx context.Context, sql string, args []any, into ...any) error {
 	ctx, cancel := context.WithTimeout(ctx, record.Timeout)
 	defer cancel()
-	return borrow(ctx, d.pool, func(conn *pgx.Conn) error {
+	return withConn(ctx, d.pool, func(conn *pgx.Conn) error {
 		return conn.QueryRow(ctx, sql, append([]any{d.mode}, args...)...).Scan(into...)
 	})
 }

@@ -9,7 +9,7 @@ import (
 // A schema describes one kind of table.
 type schema struct {
 	version  string // kept as the table's comment
-	function string // the one that gives users its SQL
+	function string // the exported function that returns its SQL
 	suffix   string // follows the name that WithTable gives
 	columns  string
 }

@@ -22,15 +22,15 @@ type statements struct {
 }
 
 // secretStatements take a flow's id and a secret's hash first. Each returns the
-// row as it was before the statement, or none if the secret opens nothing.
+// row as it was before the statement, or none if the secret matches no flow.
 type secretStatements struct{ get, update, delete string }
 
 func quote(name string) string { return pgx.Identifier{name}.Sanitize() }
 
 func newStatements(name string) statements {
 	table := quote(name)
-	// Counting the bits that differ takes the same time wherever they are. A row
-	// of another format is returned for its version alone, and never changed.
+	// Hashes are compared in constant time, by counting the bits that differ. A row of
+	// another format is returned so that its version can be reported, and is never changed.
 	find := func(hashColumn string) string {
 		return `SELECT id, format, ticket, status, body, collector FROM ` + table + `
 			WHERE id = $1 AND expires_at > now() AND (format <> 1 OR bit_count(` + hashColumn + ` # $2::bit(128)) = 0)`
@@ -76,14 +76,14 @@ type row struct {
 	err       error
 }
 
-func (s *Store) run(ctx context.Context, sql, text string, more ...any) row {
-	id, ok := secret.FlowID(text)
+func (s *Store) run(ctx context.Context, sql, flowSecret string, more ...any) row {
+	id, ok := secret.FlowID(flowSecret)
 	if !ok {
 		return row{err: tp.ErrNotFound}
 	}
 	var r row
 	var format int
-	err := s.scan(ctx, sql, append([]any{id, bits(secret.Sum(text))}, more...),
+	err := s.scan(ctx, sql, append([]any{id, bits(secret.Sum(flowSecret))}, more...),
 		&format, &r.data.Ticket, &r.data.ResponseStatus, &r.data.ResponseBody, &r.collector)
 	switch {
 	case errors.Is(err, pgx.ErrNoRows):
@@ -112,6 +112,7 @@ func bits(h secret.Hash) pgtype.Bits {
 	return pgtype.Bits{Bytes: h[:], Len: int32(8 * len(h)), Valid: true}
 }
 
+// failure wraps an error from PostgreSQL in tp.ErrStoreFull or tp.ErrStoreUnavailable.
 func failure(err error) error {
 	const diskFull = "53100"
 	if sqlState(err) == diskFull {

@@ -4,7 +4,6 @@ import (
 	"context"
 	_ "embed"
 	"errors"
-	"fmt"
 	"math/rand/v2"
 	"slices"
 	"time"
@@ -41,7 +40,7 @@ var _ kv.Store = (*KV)(nil)
 func NewKV(client redis.UniversalClient, options ...Option) (*KV, error) {
 	s := &KV{client, newConfig(options).prefix + "flow:kv:"} // no flow's ID has a colon
 	if err := checkClient(client, s.prefix+"probe", func(probe func()) { go probe() }); err != nil {
-		return nil, fmt.Errorf("redisstore: %w", err)
+		return nil, err
 	}
 	return s, nil
 }

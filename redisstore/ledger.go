@@ -3,7 +3,6 @@ package redisstore
 import (
 	"context"
 	"errors"
-	"fmt"
 	"time"
 
 	"github.com/redis/go-redis/v9"
@@ -13,7 +12,8 @@ import (
 	"github.com/macfly-go/tp/internal/store/secret"
 )
 
-// spendScript knows its own earlier run by the mark of the call that spent.
+// spendScript stores the call's random mark, so that the call is still the first if
+// go-redis sends it again.
 var spendScript = redis.NewScript(`
 if redis.call('EXISTS', KEYS[1]) == 0 then
 	redis.call('HSET', KEYS[1], 'v', '1', 'spender', ARGV[1])
@@ -39,7 +39,7 @@ type Ledger struct {
 func NewLedger(client redis.UniversalClient, options ...Option) (*Ledger, error) {
 	l := &Ledger{client, newConfig(options).prefix + "spent:"}
 	if err := checkClient(client, l.prefix+"probe", func(probe func()) { go probe() }); err != nil {
-		return nil, fmt.Errorf("redisstore: %w", err)
+		return nil, err
 	}
 	return l, nil
 }

@@ -51,7 +51,7 @@ func (s *Store) pending(ctx context.Context, ids []string) ([]string, error) {
 	var failures []error
 	for i, status := range statuses {
 		if err := status.Err(); err != nil && !errors.Is(err, redis.Nil) {
-			// A flow on a shard that is down is taken to be as it was.
+			// A flow on a shard that is down counts as still pending.
 			pending, failures = append(pending, ids[i]), append(failures, err)
 		} else if status.Val() == "0" {
 			pending = append(pending, ids[i])

@@ -1,5 +1,5 @@
-// Package redisstore keeps a third party's flows, and a gate's ledger, in Redis, for
-// any number of replicas. It works with a single node, Sentinel and Cluster.
+// Package redisstore keeps a third party's flows, a gate's ledger and a kv.Store in Redis,
+// for any number of replicas. It works with a single node, Sentinel and Cluster.
 //
 // Each flow is one hash that Redis expires by itself, and each step is one
 // script on that key. The format, and what survives a crash or a failover, are
@@ -40,7 +40,7 @@ type Option func(*config)
 type config struct {
 	lifetime time.Duration
 	prefix   string
-	onError  *func(error) // a pointer, since Option shows this type, which must stay comparable
+	onError  *func(error) // a pointer keeps config comparable, as it is in the released API
 }
 
 // WithLifetime sets how long a flow lasts. The default is 15 minutes.
@@ -54,8 +54,8 @@ func WithKeyPrefix(prefix string) Option {
 	return func(c *config) { c.prefix = prefix }
 }
 
-// WithErrorHandler sets a function that is told what fails with no caller to
-// return it to: subscribing, publishing, and re-reading the flows of held polls.
+// WithErrorHandler sets a function that is given the errors of background
+// work: subscribing, publishing, and re-reading the flows of held polls.
 // The store keeps trying, so a lasting fault is reported again and again. Calls
 // may overlap; the function must return promptly, and must not close the store.
 func WithErrorHandler(handle func(error)) Option {
@@ -86,7 +86,7 @@ func New(m tp.UserSecretMunger, client redis.UniversalClient, opts ...Option) (*
 		return nil, fmt.Errorf("redisstore: the lifetime must be at least 1ms, and is %v", s.lifetime)
 	}
 	if err := checkClient(client, s.key("probe"), s.background.Go); err != nil {
-		return nil, fmt.Errorf("redisstore: %w", err)
+		return nil, err
 	}
 	ctx, stop := context.WithCancel(context.Background())
 	s.stop = stop
@@ -154,18 +154,18 @@ func (s *Store) SwapByUserSecret(ctx context.Context, userSecret string, note []
 	return s.swap(ctx, userField, userSecret, note, data, lifetime)
 }
 
-func (s *Store) swap(ctx context.Context, field, text string, note []byte, data *tp.StoreData, lifetime time.Duration) error {
+func (s *Store) swap(ctx context.Context, field, flowSecret string, note []byte, data *tp.StoreData, lifetime time.Duration) error {
 	if lifetime <= 0 {
-		return s.update(ctx, field, text, data, note)
+		return s.update(ctx, field, flowSecret, data, note)
 	}
-	return s.update(ctx, field, text, data, note, max(lifetime.Milliseconds(), 1))
+	return s.update(ctx, field, flowSecret, data, note, max(lifetime.Milliseconds(), 1))
 }
 
-// update takes, for a swap, the note that it expects and perhaps a new lifetime.
-func (s *Store) update(ctx context.Context, field, text string, data *tp.StoreData, swap ...any) error {
+// update runs updateScript. For a swap, swapArgs are the expected note and, optionally, a new lifetime.
+func (s *Store) update(ctx context.Context, field, flowSecret string, data *tp.StoreData, swapArgs ...any) error {
 	writer := secret.Random()
-	args := append([]any{writer[:], data.Ticket, data.ResponseStatus, data.ResponseBody}, swap...)
-	return s.run(ctx, updateScript, field, text, args...).err
+	args := append([]any{writer[:], data.Ticket, data.ResponseStatus, data.ResponseBody}, swapArgs...)
+	return s.run(ctx, updateScript, field, flowSecret, args...).err
 }
 
 // DeleteByPollSecret implements [tp.Store].

@@ -22,8 +22,8 @@ const (
 // go-redis sends a command again if its reply is lost, so each script that
 // writes must recognize its own earlier run.
 //
-// A Redis that is out of memory refuses HSET only as a script's first write. So
-// that flows in flight can still finish, update and collect begin with another.
+// A Redis that is out of memory refuses HSET only if it is a script's first write.
+// The update and collect scripts begin with another write, so that flows can still finish.
 var (
 	insertScript = redis.NewScript(`
 local holder = redis.call('HGET', KEYS[1], 'poll')
@@ -33,16 +33,16 @@ redis.call('HSET', KEYS[1], 'v', '1', 'user', ARGV[1], 'poll', ARGV[2],
 	'ticket', ARGV[3], 'status', ARGV[4], 'body', ARGV[5])
 return redis.call('PEXPIRE', KEYS[1], ARGV[6])`)
 
-	getScript = redis.NewScript(openFlow + `
+	getScript = redis.NewScript(loadFlow + `
 if collector then return {'collected'} end
 return {'ok', ticket, status, body}`)
 
-	peekScript = redis.NewScript(openFlow + `
+	peekScript = redis.NewScript(loadFlow + `
 return {'ok', ticket, status, body}`)
 
-	// Others may swap the note before a command comes again, so the writer field
-	// has the marks of the last 32 updates, the newest first.
-	updateScript = redis.NewScript(openFlow + `
+	// Each update has a random mark. Other updates may run before a command is sent
+	// again, so the writer field keeps the last 32 marks, the newest first.
+	updateScript = redis.NewScript(loadFlow + `
 local mark, newTicket, newStatus, newBody, note, lifetime = unpack(ARGV, 6)
 writer = writer or ''
 if writer:find(mark, 1, true) then return {'ok'} end
@@ -55,12 +55,12 @@ if lifetime then redis.call('PEXPIRE', key, lifetime) end
 if newStatus ~= '0' and redis.call('PTTL', key) < tonumber(grace) then redis.call('PEXPIRE', key, grace) end
 return announce()`)
 
-	deleteScript = redis.NewScript(openFlow + `
+	deleteScript = redis.NewScript(loadFlow + `
 if collector then return {'collected'} end
 redis.call('DEL', key)
 return announce()`)
 
-	collectScript = redis.NewScript(openFlow + `
+	collectScript = redis.NewScript(loadFlow + `
 if status == '0' then return {'ok'} end
 if same(collector, ARGV[6]) then return {'again', ticket, status, body} end
 if collector then return {'collected'} end
@@ -69,10 +69,10 @@ redis.call('HSET', key, 'collector', ARGV[6])
 return {'ok', ticket, status, body}`)
 )
 
-// openFlow begins each script that takes a secret. It returns unless the record
-// is sound and the secret's hash matches, in constant time. Publishing is only a
-// hint, so its failure does not fail the step.
-const openFlow = `
+// loadFlow begins each script that takes a secret. It ends the script unless the record
+// is well-formed and the secret's hash matches, compared in constant time. A failure to
+// publish does not fail the step, since waiting polls also re-read their flows.
+const loadFlow = `
 local key, field, presented, id, channel, grace = KEYS[1], ARGV[1], ARGV[2], ARGV[3], ARGV[4], ARGV[5]
 local function same(a, b)
 	if not a or #a ~= #b then return false end
@@ -99,21 +99,21 @@ if not (ticket and body and status and (status == '0' or #status <= 9 and status
 end
 `
 
-// A reply is what a script that begins with openFlow returned.
+// A reply is what a script that begins with loadFlow returned.
 type reply struct {
 	outcome string
 	fields  []string // ticket, status and body, if it returned the flow
 	err     error
 }
 
-func (s *Store) run(ctx context.Context, script *redis.Script, field, text string, more ...any) reply {
-	id, ok := secret.FlowID(text)
+func (s *Store) run(ctx context.Context, script *redis.Script, field, flowSecret string, more ...any) reply {
+	id, ok := secret.FlowID(flowSecret)
 	if !ok {
 		return reply{err: tp.ErrNotFound}
 	}
 	ctx, cancel := context.WithTimeout(ctx, record.Timeout)
 	defer cancel()
-	hash := secret.Sum(text)
+	hash := secret.Sum(flowSecret)
 	args := append([]any{field, hash[:], id, s.channel(), secret.Grace.Milliseconds()}, more...)
 	words, err := script.Run(ctx, s.client, []string{s.key(id)}, args...).StringSlice()
 	if err != nil {
@@ -158,6 +158,7 @@ func (r reply) data() (*tp.StoreData, error) {
 	return data, nil
 }
 
+// failure wraps an error from Redis in tp.ErrStoreFull or tp.ErrStoreUnavailable.
 func failure(err error) error {
 	// Before Redis 7, an error inside a script comes wrapped in other text.
 	if strings.Contains(err.Error(), "OOM command not allowed") {

@@ -128,7 +128,7 @@ func (s *suite) redelivery() {
 // decisionAroundWait decides just before a held poll reads, and just after it
 // has read that there is no decision: the moment at which a hint can go missing.
 func (s *suite) decisionAroundWait() {
-	hold := int(giveUp / 2 / time.Second)
+	hold := int(waitLimit / 2 / time.Second)
 	f := s.start()
 	s.must(s.server.DischargeUserInteractive(s.Context(), f.user))
 	if w := s.poll(f.poll, "", hold); w.Code != 200 {

@@ -54,7 +54,7 @@ func (s *suite) notes() {
 		s.must(swap(ctx, own, none, decided, 0))
 		select {
 		case <-hints:
-		case <-time.After(giveUp):
+		case <-time.After(waitLimit):
 			s.Error("a swap that decides the flow gave its watcher no hint")
 		}
 		stop()
@@ -121,7 +121,7 @@ func (s *suite) noteLifetime() {
 		return !errors.Is(err, tp.ErrNotFound)
 	}
 	for started := time.Now(); isLive(untouched) || isLive(shortened); time.Sleep(shortLifetime / 20) {
-		if time.Since(started) > shortLifetime+giveUp/2 {
+		if time.Since(started) > shortLifetime+waitLimit/2 {
 			s.Fatal("a flow whose lifetime was shortened, or left alone, outlived it")
 		}
 	}

@@ -16,8 +16,8 @@ import (
 	"github.com/macfly-go/tp"
 )
 
-// A Factory returns a store whose flows last for lifetime, and which has the
-// munger. It frees what it must with t.Cleanup. The stores that it returns may
+// A Factory returns a store that uses the munger, and whose flows last for lifetime.
+// It registers any clean-up with t.Cleanup. The stores that it returns may
 // share their flows, and must have room for 1,000.
 type Factory func(t *testing.T, munger tp.UserSecretMunger, lifetime time.Duration) tp.Store
 
@@ -26,8 +26,8 @@ const (
 
 	longLifetime  = 10 * time.Minute
 	shortLifetime = 2 * time.Second
-	// giveUp bounds each wait for something that should come much sooner.
-	giveUp = 10 * time.Second
+	// waitLimit bounds each wait for something that should come much sooner.
+	waitLimit = 10 * time.Second
 )
 
 // Run runs the suite as subtests of t. It takes a few seconds, most of them
@@ -60,7 +60,7 @@ func Run(t *testing.T, newStore Factory) {
 }
 
 func (s *suite) roundTrip() {
-	for _, write := range s.sides() {
+	for _, write := range s.accessors() {
 		ticket := []byte("\x00\xff'\"\\" + rand.Text())
 		f := s.insert(&tp.StoreData{Ticket: ticket})
 		s.expect(f, &tp.StoreData{Ticket: ticket})
@@ -92,14 +92,14 @@ func (s *suite) secrets() {
 			s.Fatal("one secret of a flow holds the other")
 		}
 	}
-	for _, side := range s.sides() {
-		right := side.secret(f)
+	for _, by := range s.accessors() {
+		right := by.secret(f)
 		wrong := []string{
-			side.secret(flow{user: f.poll, poll: f.user}), "", "unknown", "\x00\xff%'*",
+			by.secret(flow{user: f.poll, poll: f.user}), "", "unknown", "\x00\xff%'*",
 			right[:len(right)-1], right[:len(right)/2], right + "A", alter(right, 0), alter(right, len(right)-3),
 		}
 		for _, secret := range wrong {
-			s.expectAbsent(side, secret)
+			s.expectAbsent(by, secret)
 		}
 	}
 	if w := s.poll(f.user, "", 0); w.Code != 404 {
@@ -117,28 +117,28 @@ func alter(secret string, i int) string {
 }
 
 func (s *suite) copies() {
-	scribble := func(data *tp.StoreData) {
+	overwrite := func(data *tp.StoreData) {
 		clear(data.Ticket)
 		clear(data.ResponseBody)
 		data.ResponseStatus = 999
 	}
-	for _, side := range s.sides() {
+	for _, by := range s.accessors() {
 		given := &tp.StoreData{Ticket: []byte("ticket")}
 		f := s.insert(given)
-		scribble(given)
+		overwrite(given)
 		s.expect(f, &tp.StoreData{Ticket: []byte("ticket")})
 
 		decided := func() *tp.StoreData {
 			return &tp.StoreData{Ticket: []byte("ticket"), ResponseStatus: 200, ResponseBody: []byte("body")}
 		}
 		given = decided()
-		s.must(side.update(s.Context(), side.secret(f), given))
-		scribble(given)
+		s.must(by.update(s.Context(), by.secret(f), given))
+		overwrite(given)
 		s.expect(f, decided())
 
-		returned, err := side.get(s.Context(), side.secret(f))
+		returned, err := by.get(s.Context(), by.secret(f))
 		s.must(err)
-		scribble(returned)
+		overwrite(returned)
 		s.expect(f, decided())
 
 		if store, ok := s.store.(tp.AtomicStore); ok {
@@ -147,19 +147,19 @@ func (s *suite) copies() {
 				if err != nil || again != wantAgain || !equal(got, decided()) {
 					s.Fatalf("Collect = %+v, %t, %v; want the decision and %t", got, again, err, wantAgain)
 				}
-				scribble(got)
+				overwrite(got)
 			}
 		}
 	}
 }
 
 func (s *suite) deletion() {
-	for _, side := range s.sides() {
+	for _, by := range s.accessors() {
 		data := &tp.StoreData{Ticket: []byte("ticket")}
-		f, bystander := s.insert(data), s.insert(data)
-		s.must(side.delete(s.Context(), side.secret(f)))
+		f, other := s.insert(data), s.insert(data)
+		s.must(by.delete(s.Context(), by.secret(f)))
 		s.expectGone(f)
-		s.expect(bystander, data)
+		s.expect(other, data)
 	}
 }
 
@@ -171,7 +171,7 @@ func (s *suite) expiry() {
 		if _, err := s.store.GetByPollSecret(s.Context(), f.poll); err != nil {
 			break
 		}
-		if time.Since(started) > shortLifetime+giveUp/2 {
+		if time.Since(started) > shortLifetime+waitLimit/2 {
 			s.Fatalf("a flow with a lifetime of %v is still there after %v", shortLifetime, time.Since(started))
 		}
 	}

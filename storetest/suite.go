@@ -25,8 +25,8 @@ func newSuite(t *testing.T, store tp.Store) *suite {
 
 type flow struct{ user, poll string }
 
-// A side is the store's methods for one of the two secrets.
-type side struct {
+// An accessor is the store's methods for one of the two secrets.
+type accessor struct {
 	name   string
 	secret func(flow) string
 	get    func(context.Context, string) (*tp.StoreData, error)
@@ -34,8 +34,8 @@ type side struct {
 	delete func(context.Context, string) error
 }
 
-func (s *suite) sides() []side {
-	return []side{
+func (s *suite) accessors() []accessor {
+	return []accessor{
 		{"user", func(f flow) string { return f.user }, s.store.GetByUserSecret, s.store.UpdateByUserSecret, s.store.DeleteByUserSecret},
 		{"poll", func(f flow) string { return f.poll }, s.store.GetByPollSecret, s.store.UpdateByPollSecret, s.store.DeleteByPollSecret},
 	}
@@ -75,34 +75,34 @@ func (s *suite) poll(pollSecret, idempotencyKey string, waitSeconds int) *httpte
 // expect checks that both secrets give the data.
 func (s *suite) expect(f flow, want *tp.StoreData) {
 	s.Helper()
-	for _, side := range s.sides() {
-		if got, err := side.get(s.Context(), side.secret(f)); err != nil || !equal(got, want) {
-			s.Fatalf("by the %s secret: got %+v, %v; want %+v", side.name, got, err, want)
+	for _, by := range s.accessors() {
+		if got, err := by.get(s.Context(), by.secret(f)); err != nil || !equal(got, want) {
+			s.Fatalf("by the %s secret: got %+v, %v; want %+v", by.name, got, err, want)
 		}
 	}
 }
 
 func (s *suite) expectGone(f flow) {
 	s.Helper()
-	for _, side := range s.sides() {
-		s.expectAbsent(side, side.secret(f))
+	for _, by := range s.accessors() {
+		s.expectAbsent(by, by.secret(f))
 	}
 }
 
-// expectAbsent checks that a secret opens nothing, even after writes by it. A
-// plain store may say so with an error of its own, and may ignore the writes.
-func (s *suite) expectAbsent(side side, secret string) {
+// expectAbsent checks that a secret finds no flow, even after an update by that secret.
+// A plain store may return an error of its own, and may ignore the update.
+func (s *suite) expectAbsent(by accessor, secret string) {
 	s.Helper()
-	updateErr := side.update(s.Context(), secret, &tp.StoreData{Ticket: []byte("intruder"), ResponseStatus: 200})
-	data, getErr := side.get(s.Context(), secret)
+	updateErr := by.update(s.Context(), secret, &tp.StoreData{Ticket: []byte("intruder"), ResponseStatus: 200})
+	data, getErr := by.get(s.Context(), secret)
 	if data != nil && getErr == nil || errors.Is(getErr, tp.ErrStoreUnavailable) {
-		s.Fatalf("a %s secret that should open nothing got %+v, %v", side.name, data, getErr)
+		s.Fatalf("a %s secret that should open nothing got %+v, %v", by.name, data, getErr)
 	}
-	deleteErr := side.delete(s.Context(), secret)
+	deleteErr := by.delete(s.Context(), secret)
 	if _, atomic := s.store.(tp.AtomicStore); atomic {
 		for _, err := range []error{updateErr, getErr, deleteErr} {
 			if !errors.Is(err, tp.ErrNotFound) {
-				s.Fatalf("a %s secret that should open nothing: %v, want ErrNotFound", side.name, err)
+				s.Fatalf("a %s secret that should open nothing: %v, want ErrNotFound", by.name, err)
 			}
 		}
 	}

@@ -1,5 +1,6 @@
-// Package adapter gives a user's own store the abilities of the built-in ones,
-// within one process. Its type parameter is always the root package's StoreData.
+// Package adapter adds the methods of tp.AtomicStore and tp.NoteStore to a user's own
+// store. They are atomic only within one process. The type parameter D is always
+// tp.StoreData, which this package cannot import.
 package adapter
 
 import (
@@ -24,7 +25,7 @@ const (
 	maxReceipts    = 1 << 16
 )
 
-// A Store is the root package's Store, less the munger.
+// A Store is a tp.Store without the methods of its UserSecretMunger.
 type Store[D ~flow.Data] interface {
 	Insert(context.Context, *D) (userSecret, pollSecret string, err error)
 	GetByPollSecret(context.Context, string) (*D, error)
@@ -35,9 +36,8 @@ type Store[D ~flow.Data] interface {
 	DeleteByUserSecret(context.Context, string) error
 }
 
-// Atomic makes a plain Store an AtomicStore, whose contract its methods keep. All
-// that a flow's two secrets are known to share is the ticket, so decisions lock and
-// wake by ticket.
+// Atomic turns a plain Store into a tp.AtomicStore. It cannot tell that two secrets
+// belong to one flow, so it locks flows and wakes their polls by ticket.
 type Atomic[D ~flow.Data] struct {
 	Store[D]
 	*State
@@ -45,22 +45,22 @@ type Atomic[D ~flow.Data] struct {
 
 // State is what the adapters of one third party share. Its zero value is ready.
 type State struct {
-	swapping, noting, deciding, collecting keylock.Locks
-	hub                                    wake.Hub
+	swapLocks, peekLocks, decideLocks, collectLocks keylock.Locks
+	hub                                             wake.Hub
 
 	once     sync.Once
 	receipts *lru.Cache[secret.Hash, receipt]
 }
 
-// A receipt stands in for a flow that the plain store has deleted, for a minute
-// after a secret was used to decide or collect it.
+// A receipt records, for a minute, that a secret decided or collected its flow. It
+// answers for the flow once the plain store has deleted it.
 type receipt struct {
 	expires   time.Time
 	data      *flow.Data // nil until collected
 	collector secret.Hash
-	deleted   bool // for certain
+	deleted   bool // false if the store's delete returned an error
 
-	decision *flow.Data // for a user secret, which must never collect it
+	decision *flow.Data // for PeekByUserSecret; apart from data, so that a user secret cannot collect it
 }
 
 type (
@@ -76,13 +76,13 @@ func (a Atomic[D]) GetByUserSecret(ctx context.Context, userSecret string) (*D, 
 	return a.get(ctx, a.Store.GetByUserSecret, userSecret)
 }
 
-// get turns a plain store's own ways of saying "absent" into ErrNotFound.
-func (a Atomic[D]) get(ctx context.Context, get getFunc[D], text string) (*D, error) {
-	data, err := get(ctx, text)
-	if err == nil && data != nil || flow.IsTemporary(err) {
+// get returns ErrNotFound for a missing flow, however the plain store reports one.
+func (a Atomic[D]) get(ctx context.Context, get getFunc[D], flowSecret string) (*D, error) {
+	data, err := get(ctx, flowSecret)
+	if (err == nil && data != nil) || flow.IsTemporary(err) {
 		return data, err
 	}
-	if _, ok := a.receipt(text); ok {
+	if _, ok := a.receipt(flowSecret); ok {
 		return nil, flow.ErrCollected
 	}
 	if err == nil {
@@ -102,32 +102,32 @@ func (a Atomic[D]) UpdateByUserSecret(ctx context.Context, userSecret string, da
 	return a.update(ctx, a.GetByUserSecret, a.Store.UpdateByUserSecret, userSecret, data)
 }
 
-// update relies on the TP to leave the ticket as it is.
-func (a Atomic[D]) update(ctx context.Context, get getFunc[D], update updateFunc[D], text string, data *D) error {
+// update locks by the ticket in data, which the TP never changes.
+func (a Atomic[D]) update(ctx context.Context, get getFunc[D], update updateFunc[D], flowSecret string, data *D) error {
 	ticket := string(flow.Data(*data).Ticket)
-	unlock, err := a.deciding.Lock(ctx, ticket)
+	unlock, err := a.decideLocks.Lock(ctx, ticket)
 	if err != nil {
 		return err
 	}
 	defer unlock()
-	current, err := get(ctx, text)
+	current, err := get(ctx, flowSecret)
 	if err != nil {
 		return err
 	}
 	if decided(current) {
 		return flow.ErrAlreadyDecided
 	}
-	if err := update(ctx, text, data); err != nil || !decided(data) {
+	if err := update(ctx, flowSecret, data); err != nil || !decided(data) {
 		return err
 	}
-	// A poll may have collected already, and its receipt is the one to keep.
-	a.liveReceipts().ContainsOrAdd(secret.Sum(text), receipt{expires: time.Now().Add(secret.Grace)})
+	// If a poll has already collected the flow, keep its receipt.
+	a.liveReceipts().ContainsOrAdd(secret.Sum(flowSecret), receipt{expires: time.Now().Add(secret.Grace)})
 	a.hub.Notify(ticket)
 	return nil
 }
 
 func (a Atomic[D]) Collect(ctx context.Context, pollSecret, idempotencyKey string) (*D, bool, error) {
-	unlock, err := a.collecting.Lock(ctx, pollSecret)
+	unlock, err := a.collectLocks.Lock(ctx, pollSecret)
 	if err != nil {
 		return nil, false, err
 	}
@@ -138,12 +138,12 @@ func (a Atomic[D]) Collect(ctx context.Context, pollSecret, idempotencyKey strin
 		data, err := a.GetByPollSecret(ctx, pollSecret)
 		switch {
 		case err == nil && decided(data):
-			data, err = a.take(ctx, pollSecret, data, collector)
+			data, err = a.deleteAndRemember(ctx, pollSecret, data, collector)
 			return data, false, err
 		case r.data == nil || !errors.Is(err, flow.ErrNotFound):
 			return nil, false, err
 		}
-		// The delete that reported an error did take effect.
+		// An earlier delete returned an error, but the flow is gone, so it worked.
 	}
 	if !r.collector.Equal(collector) {
 		return nil, false, flow.ErrCollected
@@ -151,14 +151,14 @@ func (a Atomic[D]) Collect(ctx context.Context, pollSecret, idempotencyKey strin
 	return new(D(*r.data)), r.deleted, nil
 }
 
-// take deletes a decided flow from the plain store, and keeps its receipt.
-func (a Atomic[D]) take(ctx context.Context, pollSecret string, data *D, collector secret.Hash) (*D, error) {
+// deleteAndRemember deletes a decided flow from the plain store, and keeps its receipt.
+func (a Atomic[D]) deleteAndRemember(ctx context.Context, pollSecret string, data *D, collector secret.Hash) (*D, error) {
 	kept := clone(data)
 	// A client that hangs up now must not cut the delete short.
 	ctx, cancel := context.WithTimeout(context.WithoutCancel(ctx), deleteTimeout)
 	defer cancel()
 	err := a.DeleteByPollSecret(ctx, pollSecret)
-	if !errors.Is(err, flow.ErrNotFound) { // or else another replica has collected it
+	if !errors.Is(err, flow.ErrNotFound) { // ErrNotFound means that another replica collected it
 		a.liveReceipts().Add(secret.Sum(pollSecret), receipt{expires: time.Now().Add(secret.Grace), data: kept, collector: collector, deleted: err == nil})
 	}
 	if err != nil {
@@ -167,7 +167,7 @@ func (a Atomic[D]) take(ctx context.Context, pollSecret string, data *D, collect
 	return data, nil
 }
 
-// Watch adds a timer, which finds the decisions that other replicas make.
+// Watch also sends a hint each second, so that a poll finds the decisions of other replicas.
 func (a Atomic[D]) Watch(ctx context.Context, pollSecret string) (<-chan struct{}, func()) {
 	var ticket string
 	if data, err := a.GetByPollSecret(ctx, pollSecret); err == nil {
@@ -188,15 +188,15 @@ func (a Atomic[D]) Watch(ctx context.Context, pollSecret string) (<-chan struct{
 	return hints, func() { stop(); close(stopped) }
 }
 
-func (s *State) receipt(text string) (receipt, bool) {
-	r, ok := s.liveReceipts().Peek(secret.Sum(text))
+func (s *State) receipt(flowSecret string) (receipt, bool) {
+	r, ok := s.liveReceipts().Peek(secret.Sum(flowSecret))
 	if !ok || !time.Now().Before(r.expires) {
 		return receipt{}, false
 	}
 	return r, true
 }
 
-// liveReceipts returns the receipts, less those that have expired.
+// liveReceipts removes the expired receipts, and returns the rest.
 func (s *State) liveReceipts() *lru.Cache[secret.Hash, receipt] {
 	s.once.Do(func() {
 		s.receipts, _ = lru.New[secret.Hash, receipt](maxReceipts) // fails only for a size below 1

@@ -10,8 +10,8 @@ import (
 	"github.com/macfly-go/tp/internal/store/secret"
 )
 
-// Notes gives a store that decides once the methods of a NoteStore. It cannot
-// change a flow's lifetime.
+// Notes adds the methods of tp.NoteStore to a tp.AtomicStore. It cannot change a
+// flow's lifetime.
 type Notes[D ~flow.Data] struct {
 	Store Store[D]
 	State *State
@@ -22,18 +22,18 @@ func (n Notes[D]) SwapByPollSecret(ctx context.Context, pollSecret string, note 
 	return n.swap(ctx, n.Store.GetByPollSecret, n.Store.UpdateByPollSecret, pollSecret, note, data)
 }
 
-// SwapByUserSecret is so too.
+// SwapByUserSecret is atomic in the same way as SwapByPollSecret.
 func (n Notes[D]) SwapByUserSecret(ctx context.Context, userSecret string, note []byte, data *D, _ time.Duration) error {
 	return n.swap(ctx, n.Store.GetByUserSecret, n.UpdateByUserSecret, userSecret, note, data)
 }
 
-func (n Notes[D]) swap(ctx context.Context, get getFunc[D], update updateFunc[D], text string, note []byte, data *D) error {
-	unlock, err := n.State.swapping.Lock(ctx, string(flow.Data(*data).Ticket))
+func (n Notes[D]) swap(ctx context.Context, get getFunc[D], update updateFunc[D], flowSecret string, note []byte, data *D) error {
+	unlock, err := n.State.swapLocks.Lock(ctx, string(flow.Data(*data).Ticket))
 	if err != nil {
 		return err
 	}
 	defer unlock()
-	switch current, err := get(ctx, text); {
+	switch current, err := get(ctx, flowSecret); {
 	case err != nil:
 		return err
 	case decided(current):
@@ -41,12 +41,12 @@ func (n Notes[D]) swap(ctx context.Context, get getFunc[D], update updateFunc[D]
 	case !bytes.Equal(flow.Data(*current).ResponseBody, note):
 		return flow.ErrNoteChanged
 	}
-	return update(ctx, text, data)
+	return update(ctx, flowSecret, data)
 }
 
-// UpdateByUserSecret is the store's, with a decision kept for PeekByUserSecret.
+// UpdateByUserSecret calls the store's method, and remembers a decision for PeekByUserSecret.
 func (n Notes[D]) UpdateByUserSecret(ctx context.Context, userSecret string, data *D) error {
-	unlock, err := n.State.noting.Lock(ctx, userSecret)
+	unlock, err := n.State.peekLocks.Lock(ctx, userSecret)
 	if err != nil {
 		return err
 	}
@@ -64,7 +64,7 @@ func (n Notes[D]) PeekByUserSecret(ctx context.Context, userSecret string) (*D, 
 	if !errors.Is(err, flow.ErrNotFound) {
 		return data, err
 	}
-	unlock, lockErr := n.State.noting.Lock(ctx, userSecret) // its receipt may be on the way
+	unlock, lockErr := n.State.peekLocks.Lock(ctx, userSecret) // waits for an update that has yet to add its receipt
 	if lockErr != nil {
 		return nil, lockErr
 	}

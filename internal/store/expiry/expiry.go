@@ -13,7 +13,7 @@ type Entry struct {
 	index int
 }
 
-// At returns when the entry expires, from whatever start its owner chose.
+// At returns when the entry expires, as the time since a start that the caller chose.
 func (e *Entry) At() time.Duration { return e.at }
 
 // A Queue is ready as its zero value, and is not safe for concurrent use.

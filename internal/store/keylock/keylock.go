@@ -13,27 +13,27 @@ type Locks struct {
 }
 
 type lock struct {
-	held  chan struct{} // a release wakes one waiter, and not all of them
-	users int           // who hold it or wait for it
+	held  chan struct{} // full while the lock is held; a channel, so that a wait can be cancelled
+	users int           // how many hold the lock or wait for it
 }
 
 // Lock waits for the lock on key, or for ctx to end.
 func (l *Locks) Lock(ctx context.Context, key string) (unlock func(), err error) {
-	k := l.use(key, 1)
+	k := l.addUsers(key, 1)
 	select {
 	case k.held <- struct{}{}:
 		return func() {
 			<-k.held
-			l.use(key, -1)
+			l.addUsers(key, -1)
 		}, nil
 	case <-ctx.Done():
-		l.use(key, -1)
+		l.addUsers(key, -1)
 		return nil, ctx.Err()
 	}
 }
 
-// use changes the count of a lock's users. The lock exists while it has any.
-func (l *Locks) use(key string, change int) *lock {
+// addUsers changes the count of a lock's users. The lock exists while it has any.
+func (l *Locks) addUsers(key string, change int) *lock {
 	l.mu.Lock()
 	defer l.mu.Unlock()
 	if l.inUse == nil {

@@ -6,7 +6,7 @@ import (
 	"time"
 )
 
-var errLate = errors.New("the time until which the approval would be remembered has passed")
+var errExpired = errors.New("the time until which the approval would be remembered has passed")
 
 // Remaining returns how long to remember an ID. A database is given this in place
 // of a time, so its clock need not agree with the gate's. A time that has passed
@@ -15,5 +15,5 @@ func Remaining(until time.Time) (time.Duration, error) {
 	if left := time.Until(until); left > 0 {
 		return left, nil
 	}
-	return 0, errLate
+	return 0, errExpired
 }

@@ -31,8 +31,8 @@ func (m *Memory) Spend(ctx context.Context, id string, until time.Time) (first b
 	}
 	m.mu.Lock()
 	defer m.mu.Unlock()
-	m.sweep()
-	if _, err := Remaining(until); err != nil { // after the sweep, so that it covers all that was swept
+	m.removeExpired()
+	if _, err := Remaining(until); err != nil { // checked second, so that an ID that was just removed is refused
 		return false, err
 	}
 	if _, spent := m.spent[id]; spent {
@@ -42,12 +42,12 @@ func (m *Memory) Spend(ctx context.Context, id string, until time.Time) (first b
 		return false, fmt.Errorf("the ledger in memory is full, with %d approvals that have yet to expire", len(m.spent))
 	}
 	m.spent[id] = struct{}{}
-	m.queue.Set(&expiry.Entry{ID: id}, wallClock(until))
+	m.queue.Set(&expiry.Entry{ID: id}, sinceEpoch(until))
 	return true, nil
 }
 
-func (m *Memory) sweep() {
-	for now := wallClock(time.Now()); ; {
+func (m *Memory) removeExpired() {
+	for now := sinceEpoch(time.Now()); ; {
 		id, ok := m.queue.PopBy(now)
 		if !ok {
 			return
@@ -56,5 +56,5 @@ func (m *Memory) sweep() {
 	}
 }
 
-// wallClock places a time on the clock by which approvals expire.
-func wallClock(t time.Time) time.Duration { return t.Sub(time.Unix(0, 0)) }
+// sinceEpoch ignores the monotonic clock, since approvals expire by the wall clock.
+func sinceEpoch(t time.Time) time.Duration { return t.Sub(time.Unix(0, 0)) }

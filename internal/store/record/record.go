@@ -1,5 +1,4 @@
-// Package record holds what the Redis and PostgreSQL stores say alike about the
-// record of a flow.
+// Package record has the errors and the timeout that redisstore and pgstore share.
 package record
 
 import (
@@ -11,14 +10,14 @@ import (
 	"github.com/macfly-go/tp/internal/safetext"
 )
 
-// Timeout turns a database that hangs into one that is unavailable.
+// Timeout bounds each call to a database.
 const Timeout = 10 * time.Second
 
 var (
 	// ErrCollected is the error of a flow that a poll has collected.
 	ErrCollected = fmt.Errorf("%w: %w and collected", tp.ErrNotFound, tp.ErrAlreadyDecided)
 
-	// ErrMalformed is the error of a record that breaks its own format.
+	// ErrMalformed is the error of a record that does not follow its format.
 	ErrMalformed = errors.New("the flow's record is malformed, and was left as it is")
 )
 
@@ -28,7 +27,7 @@ func UnknownVersion(version string) error {
 		safetext.Shorten(version, 32))
 }
 
-// Unavailable returns the error of a database that did not do as it was asked.
+// Unavailable wraps a database's error in tp.ErrStoreUnavailable.
 func Unavailable(err error) error {
 	return fmt.Errorf("%w: %w", tp.ErrStoreUnavailable, err)
 }

@@ -17,8 +17,8 @@ import (
 const (
 	// DefaultLifetime runs from the start of a flow.
 	DefaultLifetime = 15 * time.Minute
-	// Grace is the least time left after a decision, and all the time left
-	// after collection.
+	// Grace is how long a flow lasts at least after its decision, and exactly after
+	// its collection.
 	Grace = time.Minute
 )
 
@@ -77,8 +77,9 @@ func FlowID(secret string) (string, bool) {
 	return secret[:idLength], true
 }
 
-// EventID returns the public id of the flow that has the secret and the ticket. It
-// is empty if they tell nothing, and new each time for a ticket with no flow.
+// EventID returns the id by which events name a flow. It comes from a built-in store's
+// secret, or else from the ticket. It is empty if there is neither, and random for a
+// ticket that was answered without a flow.
 func EventID(secret string, ticket []byte) string {
 	source, builtIn := FlowID(secret)
 	switch {

@@ -1,4 +1,5 @@
-// Package wake tells held polls that their flow may have changed.
+// Package wake tells waiting polls that their flow may have changed. Such a signal is
+// called a hint: the poll must read the flow to be sure.
 package wake
 
 import (

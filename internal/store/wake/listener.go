@@ -15,8 +15,6 @@ const (
 	// pings, and then how long it waits for the answer.
 	IdleTimeout = 10 * time.Second
 
-	// While notifications arrive, each interval re-reads one batch, so the load on
-	// an idle database does not grow with the number of held polls.
 	rereadInterval = time.Second
 	rereadTimeout  = 5 * time.Second
 
@@ -41,9 +39,11 @@ type Source struct {
 	Failed func(error)
 }
 
-// Follow passes a source's changes on to the hub's watchers until ctx ends. It
-// makes up for lost notifications by re-reading the watched flows on a timer: all
-// of them while it has no subscription and when it gets one, and else in turn.
+// Follow passes a source's changes on to the hub's watchers until ctx ends.
+//
+// Notifications can be lost, so it also re-reads the watched flows. While it is subscribed,
+// it re-reads one batch each second, however many polls wait. Otherwise it re-reads them
+// all each second, and once more when it has subscribed again.
 func (h *Hub) Follow(ctx context.Context, source Source) {
 	f := &follower{Source: source, hub: h, reconnected: make(chan struct{}, 1)}
 	var wg sync.WaitGroup

@@ -25,8 +25,8 @@ type Database struct {
 	stores []any // to close before the connection
 }
 
-// strayAt finds an @ that leaves in doubt where a password ends. A driver would take
-// a part of it for a host, a user or a database, which errors name.
+// strayAt matches a URL whose password may contain an unescaped @, / or ?. A driver would
+// take a part of that password for the host, user or database, and quote it in errors.
 var strayAt = regexp.MustCompile(`^\w+://[^/?#]*(/[^?]*|\?[^/]*|.*#.*)@|^postgres\w*://[^/]*@[^/]*@`)
 
 // connect opens a store in the database at a URL, and returns once that answers.
