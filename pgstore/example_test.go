@@ -61,3 +61,19 @@ func ExampleNewLedger() {
 	log.Println(ledger.Close())
 	pool.Close()
 }
+
+func ExampleNewKV() {
+	ctx := context.Background()
+	pool, err := pgxpool.New(ctx, os.Getenv("DATABASE_URL"))
+	if err != nil {
+		log.Fatal(err)
+	}
+	values, err := pgstore.NewKV(ctx, pool)
+	if err != nil {
+		log.Fatal(err)
+	}
+
+	// After the server has shut down:
+	log.Println(values.Close())
+	pool.Close()
+}

@@ -42,3 +42,12 @@ func ExampleNewLedger() {
 	}
 	_ = ledger // for the Ledger of each replica's gate
 }
+
+func ExampleNewKV() {
+	client := redis.NewClient(&redis.Options{Addr: "127.0.0.1:6379", ContextTimeoutEnabled: true})
+	values, err := redisstore.NewKV(client)
+	if err != nil {
+		log.Fatal(err)
+	}
+	_ = values // for the KV of each replica's gate or page
+}
