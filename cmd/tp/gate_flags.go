@@ -3,6 +3,7 @@ package main
 import (
 	"cmp"
 	"flag"
+	"fmt"
 	"slices"
 	"strings"
 	"time"
@@ -20,11 +21,11 @@ type gateFlags struct {
 	gate  gate.Gate
 	proxy proxy.Proxy
 
-	listen, revokedFile                 string
-	key, sharedKey, upstreamAuth, store *input
-	oldKeys, oldSharedKeys              *inputs
-	policy                              *conditions
-	stopDelay                           time.Duration
+	listen, revokedFile, caFile, certFile, certKeyFile string
+	key, sharedKey, upstreamAuth, store                *input
+	oldKeys, oldSharedKeys                             *inputs
+	policy                                             *conditions
+	stopDelay                                          time.Duration
 }
 
 func serveGate(flags *flag.FlagSet) func() (string, error) {
@@ -36,14 +37,20 @@ func serveGate(flags *flag.FlagSet) func() (string, error) {
 	}
 	f.key.holds(flags, `the key that callers' tokens were made with by "tp mint" (required)`)
 	f.sharedKey.holds(flags, "the third party's key (required)")
-	f.upstreamAuth.holds(flags, `the upstream's whole Authorization value, as in "Bearer ..."`)
+	f.upstreamAuth.holds(flags, `the upstream's credential: the header's whole value, as in "Bearer ..."`)
 	flags.Lookup("upstream-auth-file").Usage += "; it is read again when it changes"
-	f.store.holds(flags, "the redis, rediss or postgres URL where replicas note used approvals (default: in memory)")
+	f.store.holds(flags, "the redis, rediss or postgres URL where replicas keep used approvals and waiting requests (default: in memory)")
 	flags.Lookup("user").Usage = "with approvers, the caller must have this `address`; with none, its owner confirms alone, even their own call (repeatable)"
 	flags.Lookup("group").Usage = "the -user who confirms must be in the group of this `name` (repeatable)"
-	flags.StringVar(&f.listen, "listen", "", "listen for plain HTTP on this `host:port` (required)")
+	flags.StringVar(&f.listen, "listen", "", "listen on this `host:port` (required)")
+	flags.StringVar(&f.certFile, "tls-cert-file", "", "serve TLS with the certificate chain in this PEM `file`, which is read again when it changes")
+	flags.StringVar(&f.certKeyFile, "tls-key-file", "", "the PEM `file` with that certificate's private key")
+	flags.DurationVar(&f.gate.Wait, "wait", 0, "keep a held request waiting for approval for this `duration`, so that any client will do (default: answer with a challenge)")
 	flags.StringVar(&f.gate.Location, "location", "", "the gate's public `URL`, as callers' tokens name it (required)")
-	flags.StringVar(&f.proxy.Upstream, "upstream", "", "the `URL` of the service behind the gate (required)")
+	flags.StringVar(&f.proxy.Upstream, "upstream", "", "the `URL` of the service behind the gate, or unix:/path for its socket (required)")
+	flags.StringVar(&f.caFile, "upstream-ca-file", "", "trust only the authorities in this PEM `file` for an https upstream")
+	flags.StringVar(&f.proxy.CredentialHeader, "upstream-auth-header", "Authorization", "send the upstream's credential in the header of this `name`")
+	flags.BoolVar(&f.proxy.KeepHost, "keep-host", false, "send the caller's Host to the upstream, in place of the upstream's own")
 	flags.StringVar(&f.gate.ThirdParty, "third-party", "", "the `URL` of the server where people approve (required)")
 	patterns := func(name, usage string, list *[]proxy.Pattern) {
 		flags.Func(name, usage, func(text string) error {
@@ -55,7 +62,8 @@ func serveGate(flags *flag.FlagSet) func() (string, error) {
 	patterns("pass", "beside GET, HEAD and OPTIONS, let through this `[METHOD ]/path` and all below it (repeatable)", &f.proxy.Rules.Pass)
 	patterns("hold", "hold this `[METHOD ]/path` and all below it, whatever passes (repeatable)", &f.proxy.Rules.Hold)
 	flags.Var((*list)(&f.gate.Headers), "header", "show, pin and forward the header of this `name` in held requests (repeatable)")
-	flags.IntVar(&f.gate.MaxShown, "max-shown", pin.DefaultShown, "refuse a held request that takes more `bytes` to show; the Approval header is three times that")
+	flags.Var((*list)(&f.proxy.IgnoreHeaders), "ignore-header", "drop the header of this `name` from held requests, as it differs between tries (repeatable)")
+	flags.IntVar(&f.gate.MaxShown, "max-shown", 0, fmt.Sprintf("refuse a held request that takes more `bytes` to show (default %d for one that waits, and otherwise %d)", pin.MostShownWaiting, pin.DefaultShown))
 	flags.Int64Var(&f.gate.MaxBody, "max-body", 1<<20, "refuse a held request whose body has more `bytes`")
 	flags.DurationVar(&f.gate.Lifetime, "lifetime", time.Hour, "reviewers must answer, and the caller use their approval, within this `duration`")
 	flags.DurationVar(&f.proxy.Timeout, "upstream-timeout", 5*time.Minute, "the upstream must begin its answer within this `duration`")
@@ -80,7 +88,14 @@ func (f *gateFlags) check() error {
 		return badInput("gate needs %s", missing)
 	}
 	f.gate.ThirdParty = strings.TrimRight(f.gate.ThirdParty, "/") // as tp serve does; -location stays as tokens spell it
-	_, badUpstream := plainURL("-upstream", strings.TrimRight(f.proxy.Upstream, "/"))
+	var badUpstream error
+	if !strings.HasPrefix(f.proxy.Upstream, "unix:/") {
+		_, badUpstream = plainURL("-upstream", strings.TrimRight(f.proxy.Upstream, "/"))
+	}
+	mostShown := pin.MostShown
+	if f.gate.Wait > 0 {
+		mostShown = pin.MostShownWaiting
+	}
 	if err := cmp.Or(checkLocation("-location", strings.TrimRight(f.gate.Location, "/")), checkLocation("-third-party", f.gate.ThirdParty), badUpstream); err != nil {
 		return err
 	}
@@ -89,8 +104,14 @@ func (f *gateFlags) check() error {
 		return badInput("-location is the gate's own URL, and must differ from -third-party and -upstream")
 	case f.policy.reviewed() && f.policy.groups != nil:
 		return badInput("-group would judge the caller, who is in no group; for reviewers, use -approver-group")
-	case f.gate.MaxShown < 1 || f.gate.MaxShown > pin.MostShown:
-		return badInput("-max-shown must be from 1 to %d", pin.MostShown)
+	case f.gate.Wait < 0:
+		return badInput("-wait must not be negative")
+	case isSet(f.flags, "max-shown") && (f.gate.MaxShown < 1 || f.gate.MaxShown > mostShown):
+		return badInput("-max-shown must be from 1 to %d, or to %d with -wait", pin.MostShown, pin.MostShownWaiting)
+	case isSet(f.flags, "upstream-auth-header") && !f.upstreamAuth.given():
+		return badInput("-upstream-auth-header needs -upstream-auth-file or -upstream-auth-env")
+	case f.caFile != "" && !strings.HasPrefix(strings.ToLower(f.proxy.Upstream), "https:"):
+		return badInput("-upstream-ca-file needs an https -upstream")
 	case f.gate.MaxBody < 1:
 		return badInput("-max-body must be at least 1")
 	case f.gate.Lifetime < time.Second:
@@ -101,5 +122,6 @@ func (f *gateFlags) check() error {
 		return badInput("-stop-delay must not be negative")
 	}
 	return cmp.Or(oneFromStdin(slices.Concat([]*input{f.key, f.sharedKey, f.upstreamAuth, f.store}, *f.oldKeys, *f.oldSharedKeys)...),
-		noneEmpty(f.flags, "store-env", "store-file", "upstream-auth-env", "upstream-auth-file", "revoked-file"))
+		noneEmpty(f.flags, "store-env", "store-file", "upstream-auth-env", "upstream-auth-file", "revoked-file",
+			"upstream-ca-file", "upstream-auth-header", "tls-cert-file", "tls-key-file"))
 }

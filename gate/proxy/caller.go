@@ -13,6 +13,7 @@ import (
 	"github.com/macfly-go/tp/gate/internal/core"
 	"github.com/macfly-go/tp/internal/address"
 	"github.com/macfly-go/tp/internal/guard"
+	"github.com/macfly-go/tp/internal/origin"
 	"github.com/macfly-go/tp/internal/safetext"
 	"github.com/macfly-go/tp/internal/wire"
 )
@@ -24,6 +25,9 @@ const (
 
 	// unnamedKeyID is what "tp mint" gives a token when it is told no name.
 	unnamedKeyID = "default"
+
+	// basicChallenge makes git send its password.
+	basicChallenge = `Basic realm="tp gate: give the token as the password"`
 )
 
 func (s *server) newFirstParty() *tp.FirstParty {
@@ -62,10 +66,21 @@ func (c *call) authenticate() (*caveats.Requester, *core.Outcome) {
 }
 
 func (c *call) authenticateToken() (*caveats.Requester, *core.Outcome) {
-	keyID, err := c.tokens.Authorize(c.r, timeOnly{})
+	r := c.r
+	if _, password, isBasic := r.BasicAuth(); isBasic {
+		if c.isFromAnotherSite() { // a browser adds a remembered password by itself
+			return nil, core.Failure(http.StatusForbidden, "a password is not accepted in a request that another site has made")
+		}
+		r = r.WithContext(r.Context())
+		r.Header = http.Header{"Authorization": {password}}
+	}
+	keyID, err := c.tokens.Authorize(r, timeOnly{})
 	if denial, ok := errors.AsType[*guard.Denial](err); ok {
 		if denial.Challenge != "" {
 			c.w.Header().Set(wire.HeaderChallenge, denial.Challenge)
+			if !c.isFromAnotherSite() {
+				c.w.Header().Add(wire.HeaderChallenge, basicChallenge)
+			}
 		}
 		return nil, &core.Outcome{Status: denial.Status, Message: denial.Message, Cause: err}
 	} else if err != nil {
@@ -79,6 +94,15 @@ func (c *call) authenticateToken() (*caveats.Requester, *core.Outcome) {
 		caller.Email = caller.ID
 	}
 	return caller, nil
+}
+
+// isFromAnotherSite reports whether a browser says that a page of another origin made the request.
+func (c *call) isFromAnotherSite() bool {
+	if site := c.r.Header.Get("Sec-Fetch-Site"); site != "" {
+		return site != "same-origin" && site != "none"
+	}
+	page := c.r.Header.Get("Origin") // all that an older browser sends
+	return page != "" && !origin.Listed(c.location, page)
 }
 
 // timeOnly is an access that tells only the time, so a caveat that asks for more refuses it.

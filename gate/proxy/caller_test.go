@@ -1,6 +1,7 @@
 package proxy_test
 
 import (
+	"encoding/base64"
 	"errors"
 	"net/http"
 	"testing"
@@ -54,4 +55,23 @@ func TestEvenAReadNeedsACaller(t *testing.T) {
 	g.expect("GET /blank", 401)
 	g.expect("GET /fails", 500)
 	Equal(t, "arrivals", len(g.got.All()), 0)
+}
+
+func TestATokenAsAPassword(t *testing.T) {
+	g, token := newRig(t, Respond(200, ""), withTokens), mint("job", SigningKey)
+	basic := func(password string) string {
+		return "GET /db\nAuthorization: Basic " + base64.StdEncoding.EncodeToString([]byte("anybody:"+password))
+	}
+	Has(t, g.open("GET /db").Header.Values("WWW-Authenticate")[1], "Basic realm=")
+	Equal(t, "challenges for another site", len(g.open("GET /db\nSec-Fetch-Site: cross-site").Header.Values("WWW-Authenticate")), 1)
+	g.expect(basic("hunter2"), 401, `"kind":"Status"`)
+	for _, from := range []string{"Sec-Fetch-Site: cross-site", "Sec-Fetch-Site: same-site", "Origin: https://other.example.test", "Origin: null"} {
+		g.expect(basic(token)+"\n"+from, 403, "another site")
+	}
+	Equal(t, "arrivals", len(g.got.All()), 0)
+	g.expect(basic(token), 200)
+	for _, from := range []string{"Sec-Fetch-Site: none", "Sec-Fetch-Site: same-origin", "Origin: " + location} {
+		g.expect(basic(TokensOf(token)[0])+"\n"+from, 200)
+	}
+	g.expect("GET /db\nSec-Fetch-Site: cross-site\nAuthorization: "+token, 200) // which no browser adds by itself
 }

@@ -30,8 +30,14 @@ const (
 // newTransports returns one transport that reuses connections and one that does not. An approved
 // request needs the second, since net/http may repeat a request that fails on a reused connection.
 func (s *server) newTransports() (pooled, single *http.Transport) {
+	dial := func(ctx context.Context, network, address string) (net.Conn, error) {
+		if s.socket != "" {
+			network, address = "unix", s.socket
+		}
+		return (&net.Dialer{Timeout: dialTimeout}).DialContext(ctx, network, address)
+	}
 	pooled = &http.Transport{
-		DialContext: (&net.Dialer{Timeout: dialTimeout}).DialContext, TLSHandshakeTimeout: dialTimeout,
+		DialContext: dial, TLSClientConfig: s.UpstreamTLS.Clone(), TLSHandshakeTimeout: dialTimeout,
 		ResponseHeaderTimeout: cmp.Or(s.Timeout, defaultTimeout),
 		IdleConnTimeout:       30 * time.Second, MaxIdleConnsPerHost: 128, DisableCompression: true,
 	}
@@ -69,6 +75,9 @@ func (c *call) forward(r *http.Request, transport http.RoundTripper, chooseHeade
 			r.SetURL(c.upstream)
 			r.Out.URL.RawQuery = r.In.URL.RawQuery // ReverseProxy drops a query that it cannot parse
 			r.Out.Trailer = nil
+			if c.KeepHost {
+				r.Out.Host = r.In.Host
+			}
 			chooseHeaders(r.Out)
 			c.addOwnHeaders(r.Out.Header)
 		},
@@ -92,7 +101,7 @@ func (c *call) addOwnHeaders(header http.Header) {
 	header[headerCaller] = []string{escapeNames(c.caller.ID)}
 	header[headerProto], header[headerHost] = []string{c.location.Scheme}, []string{c.location.Host}
 	if c.Credential != nil {
-		header["Authorization"] = []string{c.Credential()}
+		header[c.CredentialHeader] = []string{c.Credential()}
 	}
 }
 

@@ -2,11 +2,13 @@ package proxy_test
 
 import (
 	"bufio"
+	"fmt"
 	"io"
 	"log"
 	"net"
 	"net/http"
 	"net/http/httptest"
+	"path/filepath"
 	"strings"
 	"testing"
 	"time"
@@ -92,4 +94,27 @@ func TestAnAnswerArrivesAsItWasGiven(t *testing.T) {
 		"Content-Length": {"6"}, "Location": {"../a"}, "Content-Location": {"https://gate.example.test?a"},
 		"Link": {`<https://gate.example.test/db?page=2>; rel="next", <https://docs.example.test/>; rel=help`},
 	})
+}
+
+func TestKindsOfUpstream(t *testing.T) {
+	echo := http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
+		Must(fmt.Fprintln(w, r.Host, r.Header["X-Key"], r.Header["X_key"], r.Header["Authorization"]))
+	})
+	secure := httptest.NewTLSServer(echo)
+	t.Cleanup(secure.Close)
+	g := newRig(t, nil, before(secure), func(p *proxy.Proxy) {
+		p.UpstreamTLS, p.CredentialHeader, p.KeepHost = secure.Client().Transport.(*http.Transport).TLSClientConfig, "x-key", true
+	})
+	const own = "\nX-Key: mine\nX_Key: mine\nAuthorization: mine"
+	held, shown := g.approved("PUT /db" + own)
+	Has(t, shown.Detail, "Host: api.example.test")
+	for _, request := range []string{"GET /db" + own, held} {
+		g.expect(request, 200, "api.example.test [Bearer real] [] []")
+	}
+
+	socket := filepath.Join(t.TempDir(), "s")
+	local := &httptest.Server{Listener: Must(net.Listen("unix", socket)), Config: &http.Server{Handler: echo}}
+	local.Start()
+	t.Cleanup(local.Close)
+	newRig(t, nil, func(p *proxy.Proxy) { p.Upstream = "unix:" + socket }).expect("GET /db", 200, "localhost [] [] [Bearer real]")
 }

@@ -6,7 +6,9 @@ import (
 	"strings"
 	"testing"
 
+	"github.com/macfly-go/tp/gate"
 	"github.com/macfly-go/tp/gate/proxy"
+	"github.com/macfly-go/tp/internal/store/ledger"
 	. "github.com/macfly-go/tp/internal/test/testkit"
 )
 
@@ -27,8 +29,12 @@ func TestNoHeaderIsDroppedInSilence(t *testing.T) {
 func TestAnApprovalOfTheReleasedProxyStillRuns(t *testing.T) {
 	var released http.Handler
 	g := newRig(t, Respond(200, ""), func(p *proxy.Proxy) {
-		p.Gate.Headers = []string{"Content-Range", "If-Match", "If-None-Match", "If-Unmodified-Since"}
-		released = p.Gate.Require(p.Conditions...)(nil)
+		p.Gate.Headers = nil
+		p.Gate.Ledger = ledger.NewMemory(10)
+		released = (&gate.Gate{
+			Location: location, ThirdParty: Location, Key: Key, Caller: p.Gate.Caller, Ledger: p.Gate.Ledger,
+			Headers: []string{"Content-Range", "If-Match", "If-None-Match", "If-Unmodified-Since"},
+		}).Require(p.Conditions...)(nil)
 	})
 	current := g.front
 	g.front = httptest.NewServer(http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
@@ -37,6 +43,6 @@ func TestAnApprovalOfTheReleasedProxyStillRuns(t *testing.T) {
 	}))
 	defer g.front.Close()
 	approved, _ := g.approved("PUT /db\nIf-Match: 1\nX-Other: 1\n\nrow")
-	g.front, g.proxy.Gate.Headers = current, nil
+	g.front = current
 	g.expect(approved, 200)
 }

@@ -32,8 +32,8 @@ func (s *server) throughGate(requested *url.URL, link string) string {
 	if err != nil {
 		return link
 	}
-	sameScheme := url.URL{Scheme: s.upstream.Scheme, Host: to.Host}
-	if !origin.Same(&sameScheme, s.upstream) && !origin.Same(to, s.location) {
+	hasHostOf := func(u *url.URL) bool { return origin.Same(&url.URL{Scheme: u.Scheme, Host: to.Host}, u) }
+	if !hasHostOf(s.upstream) && !hasHostOf(s.location) {
 		return link
 	}
 	target := (&url.URL{Path: to.Path, RawPath: to.RawPath, RawQuery: to.RawQuery, Fragment: to.Fragment, RawFragment: to.RawFragment}).String()

@@ -6,6 +6,7 @@ import (
 	"io"
 	"net/http"
 	"regexp"
+	"slices"
 	"strings"
 
 	"github.com/macfly-go/tp/internal/pin"
@@ -20,8 +21,10 @@ var plainCharset = regexp.MustCompile(`charset="?(utf-8|us-ascii|iso-8859-1)\b`)
 // overridesMethod reports whether some server might take the request's method from a header,
 // the query or the body. It may read the body, and puts it back.
 func overridesMethod(r *http.Request) bool {
-	return hasHeader(r, pin.MethodOverrides) || hasMethodField([]byte(r.URL.RawQuery)) || bodyOverridesMethod(r)
+	return hasHeader(r, isMethodOverride) || hasMethodField([]byte(r.URL.RawQuery)) || bodyOverridesMethod(r)
 }
+
+func isMethodOverride(name string) bool { return slices.Contains(pin.MethodOverrides, name) }
 
 // bodyOverridesMethod is about a POST, since many frameworks take a method from its form or
 // JSON. A body that cannot be searched might have one.

@@ -6,6 +6,7 @@
 package proxy
 
 import (
+	"crypto/tls"
 	"errors"
 	"fmt"
 	"net/http"
@@ -25,8 +26,8 @@ import (
 // A Proxy is the settings of a reverse proxy. It needs a Gate, Conditions, an Upstream, and
 // either TokenKeys or the Gate's Caller.
 type Proxy struct {
-	// Gate gets the approvals. Its Location is the proxy's own URL. Its Headers are pinned,
-	// shown and forwarded.
+	// Gate gets the approvals. Its Location is the proxy's own URL. Set its Wait, and any
+	// HTTP client will do. Its Headers are always pinned, shown and forwarded.
 	Gate *gate.Gate
 
 	// Conditions say who approves, as for [gate.Gate.Require].
@@ -37,18 +38,32 @@ type Proxy struct {
 
 	// TokenKeys are the keys that callers' tokens are signed with, the current one first. A
 	// token is a macaroon for the Gate's Location, as "tp mint" makes, and its key ID names
-	// the caller. The Gate's Revocations apply to it.
+	// the caller. The Gate's Revocations apply to it. It may come as the password of Basic.
 	TokenKeys []macaroon.SigningKey
 
-	// Upstream is the URL of the service behind the proxy.
+	// IgnoreHeaders are dropped from held requests. List those that differ between tries.
+	IgnoreHeaders []string
+
+	// Upstream is the URL of the service behind the proxy, or "unix:" and the path of its socket.
 	Upstream string
+
+	// UpstreamTLS, if set, is for an https upstream with a private authority, or one that
+	// asks for a client certificate.
+	UpstreamTLS *tls.Config
+
+	// KeepHost sends the caller's Host in place of the upstream's. A caller can then choose
+	// among the sites that the upstream serves.
+	KeepHost bool
 
 	// Timeout is how long the upstream has to begin its answer. Zero means five minutes.
 	Timeout time.Duration
 
-	// Credential, if set, returns the Authorization value for the upstream. It is called for
-	// each request. A caller's own is never forwarded.
+	// Credential, if set, returns the value of the CredentialHeader for the upstream. It is
+	// called for each request. A caller's own is never forwarded.
 	Credential func() string
+
+	// CredentialHeader is a name such as X-Api-Key. Empty means Authorization.
+	CredentialHeader string
 
 	// Report, if set, is called once for each request, when it ends. Otherwise the record
 	// goes to the Gate's Log, if it has one.
@@ -60,8 +75,11 @@ type server struct {
 	Proxy
 	gate               *core.Gate
 	location, upstream *url.URL
+	socket             string         // the upstream's, if it is on one
 	tokens             *tp.FirstParty // nil if the Gate's Caller authenticates
 	pooled, single     *http.Transport
+
+	alwaysPinned, ignored, neverPassed []string // names of headers
 }
 
 // Handler returns the proxy, or the first mistake in its settings. Set all fields first, the
@@ -72,14 +90,16 @@ func (p *Proxy) Handler() (http.Handler, error) {
 		return nil, errors.New("the Proxy needs a Gate")
 	}
 	s := &server{Proxy: *p, gate: core.Of(p.Gate)}
-	if err := s.checkSettings(); err != nil {
+	if err := errors.Join(s.checkSettings(), s.prepareHeaders()); err != nil {
 		return nil, err
 	}
 	var err error
 	if s.location, err = parseURL("Gate.Location", p.Gate.Location); err != nil {
 		return nil, err
 	}
-	if s.upstream, err = parseURL("Proxy.Upstream", p.Upstream); err != nil {
+	if socket, ok := strings.CutPrefix(p.Upstream, "unix:"); ok && socket != "" {
+		s.socket, s.upstream = socket, &url.URL{Scheme: "http", Host: "localhost"}
+	} else if s.upstream, err = parseURL("Proxy.Upstream", p.Upstream); err != nil {
 		return nil, err
 	}
 	s.Rules = p.Rules.Under(s.location.Path, s.upstream.Path)
@@ -101,7 +121,7 @@ func (s *server) checkSettings() error {
 	case s.Timeout < 0:
 		return errors.New("Proxy.Timeout must not be negative")
 	}
-	return errors.Join(s.gate.Check(), core.NewPolicy(s.Conditions).Err, s.checkHeaders())
+	return errors.Join(s.gate.Check(), core.NewPolicy(s.Conditions).Err)
 }
 
 func parseURL(field, text string) (*url.URL, error) {

@@ -18,6 +18,7 @@ import (
 	"github.com/macfly-go/tp/gate/proxy"
 	. "github.com/macfly-go/tp/internal/test/testkit"
 	"github.com/macfly-go/tp/internal/wire"
+	"github.com/macfly-go/tp/tptest"
 )
 
 // onTheWire completes "METHOD target", with any lines of headers and a body after a blank one.
@@ -42,6 +43,8 @@ const location = "https://gate.example.test"
 // A rig is a proxy with a real gate, before an upstream that notes what it gets.
 type rig struct {
 	*testing.T
+	third           *tptest.Server // of a gate that waits
+	tickets         Recorder[*macaroon.CaveatSet]
 	proxy           *proxy.Proxy
 	front, upstream *httptest.Server
 	got             Recorder[arrival]
@@ -139,7 +142,7 @@ func TestAHeldRequestArrivesAsItWasShown(t *testing.T) {
 
 func TestAPassedRequestKeepsAllButOurHeaders(t *testing.T) {
 	g := newRig(t, Respond(403, "theirs", wire.HeaderApprovalRequired, "1"))
-	answer := g.open("GET /db?id=5;" + claims + "\nApproval: FlyV1 mine\nRange: bytes=1-")
+	answer := g.open("GET /db?id=5;" + claims + "\nApproval: FlyV1 mine\nApproval-Reason: why\nRange: bytes=1-")
 	Equal(t, "the upstream's challenge", []any{answer.StatusCode, answer.Header.Get(wire.HeaderApprovalRequired)}, []any{403, ""})
 	Equal(t, "arrival", g.got.All(), []arrival{{"GET /db?id=5;", "", http.Header{
 		"Range": {"bytes=1-"}, "Authorization": {"Bearer real"}, "X-Tp-Caller": {"nightly%20job"},
@@ -168,14 +171,16 @@ func TestPathsOnBothSides(t *testing.T) {
 
 func TestMistakesInTheSettings(t *testing.T) {
 	for expected, change := range map[string]func(*proxy.Proxy){
-		"needs a Gate":      func(p *proxy.Proxy) { p.Gate = nil },
-		"Gate.Key":          func(p *proxy.Proxy) { p.Gate.Key = nil },
-		"a Review or":       func(p *proxy.Proxy) { p.Conditions = nil },
-		"either TokenKeys":  func(p *proxy.Proxy) { p.TokenKeys = nil },
-		"could approve":     func(p *proxy.Proxy) { p.Gate.OldKeys = []macaroon.EncryptionKey{macaroon.EncryptionKey(SigningKey)} },
-		"Proxy.Upstream":    func(p *proxy.Proxy) { p.Upstream = "http://admin:hunter2@127.0.0.1" },
-		"one header's name": func(p *proxy.Proxy) { p.Gate.Headers = []string{"If-Match: 1"} },
-		"cannot be pinned":  func(p *proxy.Proxy) { p.Gate.Headers = []string{"x_tp_caller"} },
+		"needs a Gate":                func(p *proxy.Proxy) { p.Gate = nil },
+		"Gate.Key":                    func(p *proxy.Proxy) { p.Gate.Key = nil },
+		"a Review or":                 func(p *proxy.Proxy) { p.Conditions = nil },
+		"either TokenKeys":            func(p *proxy.Proxy) { p.TokenKeys = nil },
+		"could approve":               func(p *proxy.Proxy) { p.Gate.OldKeys = []macaroon.EncryptionKey{macaroon.EncryptionKey(SigningKey)} },
+		"Proxy.Upstream":              func(p *proxy.Proxy) { p.Upstream = "http://admin:hunter2@127.0.0.1" },
+		"one header's name":           func(p *proxy.Proxy) { p.Gate.Headers = []string{"If-Match: 1"} },
+		"never gets a caller's X-Key": func(p *proxy.Proxy) { p.Gate.Headers, p.CredentialHeader = []string{"X-Key"}, "x_key" },
+		"cannot carry":                func(p *proxy.Proxy) { p.CredentialHeader = "Host" },
+		"cannot be pinned":            func(p *proxy.Proxy) { p.Gate.Headers = []string{"x_tp_caller"} },
 	} {
 		p := &proxy.Proxy{
 			Gate: &gate.Gate{Location: location, ThirdParty: Location, Key: Key}, Upstream: "http://127.0.0.1",

@@ -50,8 +50,7 @@ const anyMethod = ""
 
 // Holds reports whether the request needs approval. It may read the body, and puts it back.
 func (rules Rules) Holds(r *http.Request) bool {
-	return rules.holds(r.Method, r) || hasHeader(r, pathOverrideHeaders) ||
-		rules.holds(anyMethod, r) && overridesMethod(r)
+	return rules.holds(r.Method, r) || rules.holds(anyMethod, r) && overridesMethod(r)
 }
 
 func (rules Rules) holds(method string, r *http.Request) bool {

@@ -36,7 +36,6 @@ func TestWhatIsHeld(t *testing.T) {
 				"POST /db", "PUT /db", "PATCH /db", "DELETE /db", "PURGE /db", "get /db",
 				"GET /db\nX-HTTP-Method-Override: DELETE", "GET /db\nX-Http-Method: DELETE", "GET /db\nX_Method_Override: DELETE",
 				"GET /db?_method=DELETE", "GET /db?a=1&%5fMETHOD=DELETE", "GET /db?a=1;.method=DELETE",
-				"GET /db\nX-Original-URL: /other", "GET /db\nX-Rewrite-Url: /other",
 			},
 		},
 		{

@@ -1,6 +1,8 @@
 package proxy
 
 import (
+	"bytes"
+	"io"
 	"net/http"
 	"regexp"
 	"slices"
@@ -35,7 +37,7 @@ func (s *server) ServeHTTP(w http.ResponseWriter, r *http.Request) {
 	switch {
 	case failure != nil:
 		c.stop(failure)
-	case c.Rules.Holds(c.r):
+	case c.namesAnotherPath() || c.Rules.Holds(c.r):
 		c.hold()
 	default:
 		c.forwardPassed()
@@ -50,19 +52,30 @@ func (c *call) stop(outcome *core.Outcome) {
 
 // hold forwards the request once it is approved.
 func (c *call) hold() {
-	q := c.heldRequest(core.NewPolicy(c.Conditions))
+	q, failure := c.heldRequest(core.NewPolicy(c.Conditions))
+	if failure != nil {
+		c.stop(failure)
+		return
+	}
 	q.Serve(c.w, http.HandlerFunc(func(_ http.ResponseWriter, approved *http.Request) { c.forwardApproved(approved, q.Headers) }), c.record.add)
 }
 
-// heldRequest returns the request as the gate takes it.
-func (c *call) heldRequest(policy *core.Policy) *held.Request {
-	pinned, dropped := c.sortHeaders()
-	c.record.Held, c.record.Dropped = true, dropped
-	c.r.Host = c.location.Host // the upstream never gets the caller's, so it could only mislead reviewers
-	return &held.Request{
-		Gate: c.gate, Policy: policy, Caller: c.caller, HTTP: c.r, Reauthenticate: c.authenticate,
-		Headers: pinned, Dropped: dropped, Describe: c.Gate.Describe,
+// heldRequest returns the request as the gate takes it, or else the outcome that refuses it.
+func (c *call) heldRequest(policy *core.Policy) (*held.Request, *core.Outcome) {
+	pinned, dropped, failure := c.sortHeaders()
+	if failure != nil {
+		return nil, failure
 	}
+	c.record.Held, c.record.Dropped = true, dropped
+	if !c.KeepHost {
+		c.r.Host = c.location.Host // the upstream never gets the caller's, so it could only mislead reviewers
+	}
+	q := &held.Request{Gate: c.gate, Policy: policy, Caller: c.caller, HTTP: c.r, Headers: pinned, Dropped: dropped, Describe: c.Gate.Describe}
+	q.Reauthenticate = func() (*caveats.Requester, *core.Outcome) {
+		c.r.Body = io.NopCloser(bytes.NewReader(q.Body)) // a Caller may check a signature of it
+		return c.authenticate()
+	}
+	return q, nil
 }
 
 // checkRequest refuses a request that could not be forwarded as it was sent, or reviewed.
