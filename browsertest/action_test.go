@@ -57,7 +57,7 @@ func TestAnActionInBrowsers(t *testing.T) {
 	for _, c := range []struct{ name, method, target, body, reason, detail string }{
 		{"plain", "DELETE", "/db/orders", "", "Rebuild the test data", ""},
 		{"long-path", "DELETE", "/db/" + strings.Repeat("very-long-segment/", 20) + "?where=" + strings.Repeat("W", 200), "", "Tidy up", ""},
-		{"json", "POST", "/orders/cancel", json, "The supplier has withdrawn the batch.", json},
+		{"json", "POST", "/orders/cancel", json, "The supplier has withdrawn the batch.", "\n  {\"id\":\"*\"}\n"},
 		{"binary", "PUT", "/firmware", strings.Repeat("\x00\xff\x1b\x80", 30), "", "00 ff 1b 80 00"},
 		{"imitation", "POST", "/notes", imitation + "\u202e" + strings.Repeat(" ", 300) + "DROP", imitation, imitation + `\u{202E}`},
 	} {

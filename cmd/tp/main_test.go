@@ -25,6 +25,7 @@ import (
 
 	"github.com/macfly-go/tp"
 	"github.com/macfly-go/tp/approval"
+	"github.com/macfly-go/tp/caveats"
 	. "github.com/macfly-go/tp/internal/test/testkit"
 	"github.com/macfly-go/tp/tptest"
 )
@@ -96,6 +97,7 @@ func TestScripts(t *testing.T) {
 		"forged":   Header(Token(caveat), Must(Must(macaroon.New(caveat.Ticket, vars["APPROVES"], SigningKey)).String())),
 		"confined": Header(Token(caveat), Discharge(key, caveat, auth.RequireUser(7))),
 		"unknown":  Token(unknown),
+		"span":     Token(Caveat(key, vars["APPROVES"], &caveats.Span{Seconds: 600})),
 		"early":    Token(Window(time.Hour, 2*time.Hour)),
 		"alone":    Discharge(key, caveat),
 		"expired":  Token(y2k, caveat),
