@@ -1,6 +1,7 @@
 package main
 
 import (
+	"cmp"
 	"context"
 	"crypto/tls"
 	"crypto/x509"
@@ -80,7 +81,7 @@ func (f *gateFlags) run(ctx context.Context) (err error) {
 
 // readFiles fills in the settings that come from files and the environment.
 func (f *gateFlags) readFiles(log logrus.FieldLogger) error {
-	err := f.readKeys()
+	err := cmp.Or(f.readKeys(), f.readRules())
 	if err != nil {
 		return err
 	}
@@ -95,6 +96,25 @@ func (f *gateFlags) readFiles(log logrus.FieldLogger) error {
 	if f.revokedFile != "" {
 		if f.gate.Revocations, err = revoked.Open(f.revokedFile); err != nil {
 			return badInput("-revoked-file: %w", err)
+		}
+	}
+	return nil
+}
+
+func (f *gateFlags) readRules() error {
+	if f.rulesFile != "" {
+		file, err := os.Open(f.rulesFile)
+		if err == nil {
+			defer func() { _ = file.Close() }()
+			f.proxy.Rules, err = proxy.ReadRules(file)
+		}
+		if err != nil {
+			return badInput("-rules-file: %w", withoutPath(err))
+		}
+	}
+	for _, line := range f.ruleLines {
+		if err := f.proxy.Rules.Add(line); err != nil {
+			return badInput("%w", err)
 		}
 	}
 	return nil

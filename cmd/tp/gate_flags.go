@@ -21,11 +21,12 @@ type gateFlags struct {
 	gate  gate.Gate
 	proxy proxy.Proxy
 
-	listen, revokedFile, caFile, certFile, certKeyFile string
-	key, sharedKey, upstreamAuth, store                *input
-	oldKeys, oldSharedKeys                             *inputs
-	policy                                             *conditions
-	stopDelay                                          time.Duration
+	ruleLines                                                     []string
+	listen, rulesFile, revokedFile, caFile, certFile, certKeyFile string
+	key, sharedKey, upstreamAuth, store                           *input
+	oldKeys, oldSharedKeys                                        *inputs
+	policy                                                        *conditions
+	stopDelay                                                     time.Duration
 }
 
 func serveGate(flags *flag.FlagSet) func() (string, error) {
@@ -52,15 +53,15 @@ func serveGate(flags *flag.FlagSet) func() (string, error) {
 	flags.StringVar(&f.proxy.CredentialHeader, "upstream-auth-header", "Authorization", "send the upstream's credential in the header of this `name`")
 	flags.BoolVar(&f.proxy.KeepHost, "keep-host", false, "send the caller's Host to the upstream, in place of the upstream's own")
 	flags.StringVar(&f.gate.ThirdParty, "third-party", "", "the `URL` of the server where people approve (required)")
-	patterns := func(name, usage string, list *[]proxy.Pattern) {
-		flags.Func(name, usage, func(text string) error {
-			pattern, err := proxy.ParsePattern(text)
-			*list = append(*list, pattern)
-			return err
+	flags.StringVar(&f.rulesFile, "rules-file", "", "read from this `file` what passes, is held or is refused, and who approves it")
+	ruleFlag := func(verb, usage string) {
+		flags.Func(verb, usage, func(text string) error {
+			f.ruleLines = append(f.ruleLines, verb+" "+text)
+			return new(proxy.Rules).Add(verb + " " + text) // for an error that names the flag
 		})
 	}
-	patterns("pass", "beside GET, HEAD and OPTIONS, let through this `[METHOD ]/path` and all below it (repeatable)", &f.proxy.Rules.Pass)
-	patterns("hold", "hold this `[METHOD ]/path` and all below it, whatever passes (repeatable)", &f.proxy.Rules.Hold)
+	ruleFlag("pass", "beside GET, HEAD and OPTIONS, let through this `[METHOD ]/path` and all below it (repeatable)")
+	ruleFlag("hold", "hold this `[METHOD ]/path` and all below it, whatever passes (repeatable)")
 	flags.Var((*list)(&f.gate.Headers), "header", "show, pin and forward the header of this `name` in held requests (repeatable)")
 	flags.Var((*list)(&f.proxy.IgnoreHeaders), "ignore-header", "drop the header of this `name` from held requests, as it differs between tries (repeatable)")
 	flags.IntVar(&f.gate.MaxShown, "max-shown", 0, fmt.Sprintf("refuse a held request that takes more `bytes` to show (default %d for one that waits, and otherwise %d)", pin.MostShownWaiting, pin.DefaultShown))
@@ -123,5 +124,5 @@ func (f *gateFlags) check() error {
 	}
 	return cmp.Or(oneFromStdin(slices.Concat([]*input{f.key, f.sharedKey, f.upstreamAuth, f.store}, *f.oldKeys, *f.oldSharedKeys)...),
 		noneEmpty(f.flags, "store-env", "store-file", "upstream-auth-env", "upstream-auth-file", "revoked-file",
-			"upstream-ca-file", "upstream-auth-header", "tls-cert-file", "tls-key-file"))
+			"rules-file", "upstream-ca-file", "upstream-auth-header", "tls-cert-file", "tls-key-file"))
 }

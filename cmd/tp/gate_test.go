@@ -173,10 +173,13 @@ func first(header string) *macaroon.Macaroon {
 func TestWhoCallsAGate(t *testing.T) {
 	t.Parallel()
 	p := newPost(t)
-	gate := p.start("-passkey", "-pass", "POST /search", "-hold", "/secrets")
+	Check(os.WriteFile(filepath.Join(p.dir, "rules"), []byte("# Never.\nrefuse /admin\n"), 0o600))
+	gate := p.start("-rules-file", "rules", "-passkey", "-pass", "POST /search", "-hold", "/secrets")
 	gate.expect("GET", "/db", "", 200)
 	gate.expect("POST", "/search", "", 200)
 	gate.expect("GET", "/secrets", "", 403, "needs approval")
+	gate.expect("GET", "/admin", "", 403, "line 2 (refuse /admin)")
+	gate.await(`(?s)"rule":"default".*"rule":"pass POST /search".*"rule":"hold /secrets".*"rule":"line 2 \(refuse /admin\)"`)
 	jobs, conditions := gate.ask("/db")
 	Equal(t, "detail", macaroon.GetCaveats[*caveats.Action](conditions)[0].Detail, `If-Match: "v1"`)
 

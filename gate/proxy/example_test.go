@@ -5,6 +5,7 @@ import (
 	"log"
 	"net/http"
 	"net/http/httptest"
+	"strings"
 
 	"github.com/superfly/macaroon"
 
@@ -20,9 +21,17 @@ func Example() {
 	defer service.Close()
 	rootKey, sharedKey := macaroon.NewSigningKey(), macaroon.NewEncryptionKey()
 
+	rules, err := proxy.ReadRules(strings.NewReader(`
+		hold    write /db  -approver-group dba
+		refuse  /admin
+	`))
+	if err != nil {
+		log.Fatal(err)
+	}
 	p := &proxy.Proxy{
 		Gate:       &gate.Gate{Location: "https://db.example.com", ThirdParty: "https://auth.example.com", Key: sharedKey},
 		Conditions: []macaroon.Caveat{&caveats.Review{Groups: []string{"on-call"}}},
+		Rules:      rules,
 		TokenKeys:  []macaroon.SigningKey{rootKey},
 		Upstream:   service.URL,
 	}

@@ -29,10 +29,6 @@ func before(upstream *httptest.Server) func(*proxy.Proxy) {
 	return func(p *proxy.Proxy) { p.Upstream = upstream.URL }
 }
 
-func passing(text string) func(*proxy.Proxy) {
-	return func(p *proxy.Proxy) { p.Rules.Pass = patterns(text) }
-}
-
 func TestAnUploadGoesOnAfterTheAnswerBegins(t *testing.T) {
 	echo := httptest.NewServer(http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
 		Check(http.NewResponseController(w).EnableFullDuplex())
@@ -41,7 +37,7 @@ func TestAnUploadGoesOnAfterTheAnswerBegins(t *testing.T) {
 	}))
 	t.Cleanup(echo.Close)
 	first, rest := strings.Repeat("a", 5000), strings.Repeat("b", 5000)
-	conn, answers := newRig(t, nil, before(echo), passing("/")).dial("PUT /file HTTP/1.1\r\nHost: a\r\nContent-Length: 10000\r\n\r\n" + first)
+	conn, answers := newRig(t, nil, before(echo), withRules("pass /")).dial("PUT /file HTTP/1.1\r\nHost: a\r\nContent-Length: 10000\r\n\r\n" + first)
 	answer := Must(http.ReadResponse(answers, nil))
 	Must(io.WriteString(conn, rest))
 	Equal(t, "all of it came back", string(Must(io.ReadAll(answer.Body))) == first+rest, true)
@@ -49,7 +45,7 @@ func TestAnUploadGoesOnAfterTheAnswerBegins(t *testing.T) {
 }
 
 func TestOneContinue(t *testing.T) {
-	g := newRig(t, func(w http.ResponseWriter, _ *http.Request) { w.WriteHeader(http.StatusContinue) }, passing("POST /search"))
+	g := newRig(t, func(w http.ResponseWriter, _ *http.Request) { w.WriteHeader(http.StatusContinue) }, withRules("pass POST /search"))
 	for _, kind := range []string{"application/json", "text/plain"} {
 		conn, answers := g.dial("POST /search HTTP/1.1\r\nHost: a\r\nExpect: 100-continue\r\nContent-Length: 2\r\nContent-Type: " + kind + "\r\n\r\n")
 		Equal(t, "the first answer", Must(http.ReadResponse(answers, nil)).StatusCode, 100)

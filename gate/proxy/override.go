@@ -2,55 +2,59 @@ package proxy
 
 import (
 	"bytes"
-	"encoding/hex"
 	"io"
 	"net/http"
 	"regexp"
 	"slices"
 	"strings"
+	"sync"
 
+	"github.com/macfly-go/tp/gate/internal/core"
+	"github.com/macfly-go/tp/gate/internal/held"
 	"github.com/macfly-go/tp/internal/pin"
 )
 
-// maxSearched is the largest body that is searched for a method.
-const maxSearched = 1 << 20
+// minSearched is the size up to which a body is searched, even if held bodies must be smaller.
+const minSearched = 1 << 20
 
 // plainCharset matches the charsets in which ASCII text has only one spelling.
 var plainCharset = regexp.MustCompile(`charset="?(utf-8|us-ascii|iso-8859-1)\b`)
 
-// overridesMethod reports whether some server might take the request's method from a header,
-// the query or the body. It may read the body, and puts it back.
-func overridesMethod(r *http.Request) bool {
-	return hasHeader(r, isMethodOverride) || hasMethodField([]byte(r.URL.RawQuery)) || bodyOverridesMethod(r)
+// headOverridesMethod reports whether some server might take the method from a header or the query.
+func headOverridesMethod(r *http.Request) bool {
+	return hasHeader(r, func(name string) bool { return slices.Contains(pin.MethodOverrides, name) }) || hasMethodField([]byte(r.URL.RawQuery))
 }
 
-func isMethodOverride(name string) bool { return slices.Contains(pin.MethodOverrides, name) }
+func contentType(r *http.Request) string {
+	return strings.ToLower(strings.Join(r.Header["Content-Type"], ","))
+}
 
-// bodyOverridesMethod is about a POST, since many frameworks take a method from its form or
-// JSON. A body that cannot be searched might have one.
-func bodyOverridesMethod(r *http.Request) bool {
-	kind := strings.ToLower(strings.Join(r.Header["Content-Type"], ","))
-	isParsed := kind == "" || strings.Contains(kind, "form") || strings.Contains(kind, "multipart") || strings.Contains(kind, "json")
-	if !strings.EqualFold(r.Method, http.MethodPost) || r.ContentLength == 0 || !isParsed {
+// mightParseBody reports whether the request is a POST with a form or JSON, from which many
+// frameworks take a method.
+func mightParseBody(r *http.Request) bool {
+	if !strings.EqualFold(r.Method, http.MethodPost) || r.ContentLength == 0 {
 		return false
 	}
-	if r.ContentLength > maxSearched || len(r.Header["Content-Encoding"]) > 0 || strings.Contains(plainCharset.ReplaceAllString(kind, ""), "charset") {
-		return true
+	kind := contentType(r)
+	return kind == "" || strings.Contains(kind, "form") || strings.Contains(kind, "multipart") || strings.Contains(kind, "json")
+}
+
+// bodyOverridesMethod reads the body, and puts it back. One that cannot be searched might name a method.
+func (c *call) bodyOverridesMethod() (bool, *core.Outcome) {
+	limits := *c.gate
+	limits.MaxBody = max(limits.BodyLimit(), minSearched)
+	if c.r.ContentLength > limits.MaxBody || len(c.r.Header["Content-Encoding"]) > 0 || strings.Contains(plainCharset.ReplaceAllString(contentType(c.r), ""), "charset") {
+		return true, nil
 	}
-	buffer := bytes.NewBuffer(make([]byte, 0, max(r.ContentLength, 0)+bytes.MinRead))
-	_, err := buffer.ReadFrom(io.LimitReader(r.Body, maxSearched+1))
-	body := buffer.Bytes()
-	r.Body = struct {
-		io.Reader
-		io.Closer
-	}{io.MultiReader(buffer, r.Body), r.Body}
-	if err != nil || len(body) > maxSearched || r.Context().Err() != nil {
-		return true
+	body, release, failure := held.ReadBody(&limits, c.caller.ID, c.r)
+	if c.releaseBody = sync.OnceFunc(release); failure != nil {
+		return true, failure
 	}
-	if bytes.IndexByte(body, 0) >= 0 { // parsers of JSON detect UTF-16 and UTF-32 with no charset
+	c.r.Body = io.NopCloser(io.MultiReader(bytes.NewReader(body))) // which lets go of the bytes once they are read
+	if bytes.IndexByte(body, 0) >= 0 {                             // parsers of JSON detect UTF-16 and UTF-32 with no charset
 		body = withoutZeros(body)
 	}
-	return hasMethodField(body)
+	return hasMethodField(body), nil
 }
 
 func withoutZeros(text []byte) []byte {
@@ -61,101 +65,4 @@ func withoutZeros(text []byte) []byte {
 		}
 	}
 	return kept
-}
-
-// hasMethodField reports whether the text has "_method" as a word of its own, in any letter
-// case, and with any of its characters escaped as in a URL or in JSON. PHP takes a dot for
-// the underscore.
-func hasMethodField(text []byte) bool {
-	// Each spelling has an H, or an escape of one: these end in 48 and 68.
-	for _, anchor := range []byte("hH8") {
-		for at := 0; ; {
-			skipped := bytes.IndexByte(text[at:], anchor)
-			if skipped < 0 {
-				break
-			}
-			at += skipped + 1
-			if mayBeginO(text[at:]) && endsWithMeth(text[:at]) && beginsWithOd(text[at:]) {
-				return true
-			}
-		}
-	}
-	return false
-}
-
-// mayBeginO is a quick test that most text fails.
-func mayBeginO(text []byte) bool {
-	return len(text) > 0 && (lower(text[0]) == 'o' || text[0] == '%' || text[0] == '\\')
-}
-
-func endsWithMeth(text []byte) bool {
-	var c byte
-	for _, want := range []byte("htem") {
-		if c, text = cutLast(text); lower(c) != want {
-			return false
-		}
-	}
-	c, text = cutLast(text)
-	before, _ := cutLast(text)
-	return (c == '_' || c == '.') && !isWordCharacter(before)
-}
-
-func beginsWithOd(text []byte) bool {
-	o, text := cutFirst(text)
-	d, text := cutFirst(text)
-	after, _ := cutFirst(text)
-	return lower(o) == 'o' && lower(d) == 'd' && !isWordCharacter(after)
-}
-
-// escapes begin a character that is spelled as two hexadecimal digits.
-var escapes = []string{"%", `\u00`, `\U00`}
-
-// cutFirst returns the first character, unescaped, and the rest. An empty text gives zero.
-func cutFirst(text []byte) (byte, []byte) {
-	for _, escape := range escapes {
-		if size := len(escape) + 2; len(text) >= size {
-			if c, ok := unescape(text[:size], escape); ok {
-				return c, text[size:]
-			}
-		}
-	}
-	if len(text) == 0 {
-		return 0, nil
-	}
-	return text[0], text[1:]
-}
-
-// cutLast is cutFirst for the last character.
-func cutLast(text []byte) (byte, []byte) {
-	for _, escape := range escapes {
-		if start := len(text) - len(escape) - 2; start >= 0 {
-			if c, ok := unescape(text[start:], escape); ok {
-				return c, text[:start]
-			}
-		}
-	}
-	if len(text) == 0 {
-		return 0, nil
-	}
-	return text[len(text)-1], text[:len(text)-1]
-}
-
-func unescape(text []byte, escape string) (byte, bool) {
-	if text[0] != escape[0] || string(text[:len(escape)]) != escape {
-		return 0, false
-	}
-	var c [1]byte
-	_, err := hex.Decode(c[:], text[len(escape):])
-	return c[0], err == nil
-}
-
-func lower(c byte) byte {
-	if 'A' <= c && c <= 'Z' {
-		return c + 'a' - 'A'
-	}
-	return c
-}
-
-func isWordCharacter(c byte) bool {
-	return c == '_' || '0' <= c && c <= '9' || 'a' <= lower(c) && lower(c) <= 'z'
 }

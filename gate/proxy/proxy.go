@@ -20,6 +20,7 @@ import (
 	"github.com/macfly-go/tp"
 	"github.com/macfly-go/tp/gate"
 	"github.com/macfly-go/tp/gate/internal/core"
+	"github.com/macfly-go/tp/gate/proxy/internal/rules"
 	"github.com/macfly-go/tp/internal/origin"
 )
 
@@ -30,7 +31,8 @@ type Proxy struct {
 	// HTTP client will do. Its Headers are always pinned, shown and forwarded.
 	Gate *gate.Gate
 
-	// Conditions say who approves, as for [gate.Gate.Require].
+	// Conditions say who approves, as for [gate.Gate.Require]. A rule that names approvers
+	// takes the place of their Reviews, and the other conditions always apply.
 	Conditions []macaroon.Caveat
 
 	// Rules say what is held. With none, GET, HEAD and OPTIONS pass, and the rest is held.
@@ -75,6 +77,7 @@ type server struct {
 	Proxy
 	gate               *core.Gate
 	location, upstream *url.URL
+	rules              *rules.Set
 	socket             string         // the upstream's, if it is on one
 	tokens             *tp.FirstParty // nil if the Gate's Caller authenticates
 	pooled, single     *http.Transport
@@ -90,7 +93,7 @@ func (p *Proxy) Handler() (http.Handler, error) {
 		return nil, errors.New("the Proxy needs a Gate")
 	}
 	s := &server{Proxy: *p, gate: core.Of(p.Gate)}
-	if err := errors.Join(s.checkSettings(), s.prepareHeaders()); err != nil {
+	if err := errors.Join(s.checkSettings(), s.checkRules(), s.prepareHeaders()); err != nil {
 		return nil, err
 	}
 	var err error
@@ -102,7 +105,7 @@ func (p *Proxy) Handler() (http.Handler, error) {
 	} else if s.upstream, err = parseURL("Proxy.Upstream", p.Upstream); err != nil {
 		return nil, err
 	}
-	s.Rules = p.Rules.Under(s.location.Path, s.upstream.Path)
+	s.rules = rules.NewSet(p.Rules.lines, s.location.Path, s.upstream.Path)
 	s.tokens = s.newFirstParty()
 	s.pooled, s.single = s.newTransports()
 	return s, nil

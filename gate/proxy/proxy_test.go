@@ -160,9 +160,10 @@ func TestARedirectLeadsBackThroughTheGate(t *testing.T) {
 
 func TestPathsOnBothSides(t *testing.T) {
 	g := newRig(t, func(w http.ResponseWriter, r *http.Request) { w.Header().Set("Location", r.URL.RawQuery) }, func(p *proxy.Proxy) {
-		p.Gate.Location, p.Upstream, p.Rules = location+"/api", p.Upstream+"/v1", proxy.Rules{Hold: patterns("/v1/secrets")}
+		p.Gate.Location, p.Upstream, p.Rules = location+"/api", p.Upstream+"/v1", rulesOf("hold /v1/secrets\nrefuse /admin")
 	})
-	g.expect("GET /secrets", 403)
+	g.expect("GET /secrets", 403, "needs approval")
+	g.expect("COPY /a\nDestination: /v1/admin", 403, "refuse /admin")
 	for _, target := range []string{"/db?/v1/db/", "/db?db/", "/db?" + g.upstream.URL + "/v1/db/", "/db?" + location + "/v1/db/", "/api/db?/v1/api/db/"} {
 		Equal(t, "the redirect of "+target, g.open("GET "+target).Header.Get("Location"), location+"/api/db/")
 	}
@@ -209,7 +210,7 @@ func TestTheGatesLog(t *testing.T) {
 	request, shown := g.approved("DELETE /db?key=hunter2")
 	g.expect(request, 200)
 	g.front.Close()
-	Has(t, logged.String(), "approval="+shown.ID, `approved_by="[a, b c]" caller="nightly job" held=true method=DELETE path=/db`)
+	Has(t, logged.String(), "approval="+shown.ID, `approved_by="[a, b c]" caller="nightly job" held=true method=DELETE path=/db rule=default`)
 	Lacks(t, logged.String(), "hunter2", "fm2_")
 }
 

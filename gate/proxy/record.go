@@ -14,6 +14,7 @@ const maxLogged = 200
 // A Record says what became of one request. It holds no token, credential or link.
 type Record struct {
 	Caller string // empty if the request was not authenticated
+	Rule   string // the lines that decided, or "default"; empty if the request got no verdict
 	Held   bool   // it needed approval
 
 	// Dropped names the headers that a held request lost, but those that proxies and tracing add.
@@ -38,6 +39,7 @@ func (r Record) Fields() logrus.Fields {
 		}
 	}
 	set("caller", safetext.Clean(r.Caller))
+	set("rule", r.Rule)
 	set("approval", r.ApprovalID)
 	set("dropped_headers", safetext.Shorten(safetext.Redact(strings.Join(r.Dropped, ", ")), maxLogged))
 	set(logrus.ErrorKey, r.Error)

@@ -2,98 +2,117 @@ package proxy
 
 import (
 	"errors"
+	"fmt"
+	"io"
 	"net/http"
-	"regexp"
+	"net/url"
+	"reflect"
 	"slices"
 	"strings"
+
+	"github.com/macfly-go/tp/gate/internal/core"
+	"github.com/macfly-go/tp/gate/proxy/internal/rules"
+	"github.com/macfly-go/tp/internal/policy"
 )
 
-// A Pattern is a path with all that is below it, for one method or for any.
-type Pattern struct{ method, path string }
+const maxRulesFile = 4 << 20
 
-var (
-	patternText = regexp.MustCompile(`^(?:([A-Za-z-]+) +)?(/[\w\-.~!$&'()+=:@/]*)$`)
-	// methods are listed, since a misspelled one would hold nothing.
-	methods = strings.Fields("GET HEAD POST PUT PATCH DELETE OPTIONS QUERY PURGE COPY MOVE LOCK UNLOCK MKCOL PROPFIND PROPPATCH REPORT SEARCH")
-)
+// Rules say which requests pass, are held or are refused, and who approves them. The zero
+// value passes GET, HEAD and OPTIONS, and holds the rest. docs/rules.md has the language:
+//
+//	pass    POST /search
+//	hold    write /db  -approver-group dba
+//	refuse  /admin
+type Rules struct{ lines []*rules.Line }
 
-// ParsePattern reads "[METHOD ]/path".
-func ParsePattern(text string) (Pattern, error) {
-	parts := patternText.FindStringSubmatch(strings.TrimSpace(text))
-	if parts == nil || isDoubtful(parts[2]) || climbs(parts[2]) || strings.Contains(parts[2], "/:") {
-		return Pattern{}, errors.New(`it must be like "/db" or "POST /search": one plain path, which covers all below it, with no wildcard, :name, comma, query or %`)
+// ReadRules reads a rules file. The error for a mistake has the line's number.
+func ReadRules(r io.Reader) (Rules, error) {
+	file, err := io.ReadAll(io.LimitReader(r, maxRulesFile+1))
+	if err != nil {
+		return Rules{}, err
 	}
-	method := strings.ToUpper(parts[1])
-	if method != "" && !slices.Contains(methods, method) {
-		return Pattern{}, errors.New("its method is not a known one; with none, it covers all")
+	if len(file) > maxRulesFile {
+		return Rules{}, fmt.Errorf("the rules are over the limit of %d MiB", maxRulesFile>>20)
 	}
-	return Pattern{method, strings.TrimSuffix(parts[2], "/")}, nil
+	lines, err := rules.Parse(file)
+	if err != nil {
+		return Rules{}, err
+	}
+	return Rules{lines}, nil
 }
 
-// Rules say which requests wait for approval: all but GET, HEAD and OPTIONS, and those
-// that Pass covers. Hold wins. Every doubt holds: Pass covers only what it surely does,
-// and Hold all that it might.
-type Rules struct {
-	Pass, Hold    []Pattern
-	front, behind string
-}
-
-// Under returns the rules of a gate whose location and upstream have these paths. A proxy
-// in front may strip the first, and a pattern may begin with either, so Hold covers each.
-func (rules Rules) Under(location, upstream string) Rules {
-	rules.front, rules.behind = strings.ToLower(strings.TrimRight(location, "/")), strings.ToLower(strings.TrimRight(upstream, "/"))
-	return rules
-}
-
-// anyMethod stands for the method that an override might name.
-const anyMethod = ""
-
-// Holds reports whether the request needs approval. It may read the body, and puts it back.
-func (rules Rules) Holds(r *http.Request) bool {
-	return rules.holds(r.Method, r) || rules.holds(anyMethod, r) && overridesMethod(r)
-}
-
-func (rules Rules) holds(method string, r *http.Request) bool {
-	passes := method == http.MethodGet || method == http.MethodHead || method == http.MethodOptions
-	if len(rules.Hold) == 0 && (passes || len(rules.Pass) == 0) {
-		return !passes
+// Add adds one line, such as "hold /secrets".
+func (r *Rules) Add(line string) error {
+	parsed, err := rules.ParseLine(strings.TrimSpace(line))
+	if parsed != nil && err == nil {
+		r.lines = append(slices.Clip(r.lines), parsed)
 	}
-	sent, decoded := r.URL.EscapedPath(), r.URL.Path
-	doubt := isDoubtful(decoded) || strings.Count(sent, "/") != strings.Count(decoded, "/")
-	surely := func(p Pattern) bool {
-		return (p.method == "" || p.method == method) && !doubt && isBelow(sent, p.path, "/")
-	}
-	// Servers take /A for /a, /a:verb for a call on it, and /a.json and /a for each other.
-	lower := strings.ToLower(decoded)
-	spellings := []string{lower, rules.front + lower, strings.TrimPrefix(lower, rules.front), rules.behind + lower}
-	might := func(p Pattern) bool {
-		sameMethod := p.method == "" || method == anyMethod || strings.EqualFold(p.method, method) ||
-			p.method == http.MethodGet && strings.EqualFold(method, http.MethodHead)
-		held := strings.ToLower(p.path)
-		covers := func(path string) bool {
-			return isBelow(path, held, "/.:") || !strings.HasSuffix(path, "/") && isBelow(held, path, ".")
+	return err
+}
+
+// checkRules finds the lines that the other settings cannot carry out.
+func (s *server) checkRules() error {
+	confirmsAlone := !policy.Of(s.Conditions).NeedsReview()
+	for _, line := range s.Rules.lines {
+		var err error
+		switch {
+		case line.For > 0 && s.gate.Wait == 0:
+			err = errors.New("-for needs a gate that waits (-wait, or Gate.Wait)")
+		case line.Verb == rules.MCP && s.gate.Wait == 0:
+			err = errors.New("mcp needs a gate that waits (-wait, or Gate.Wait)")
+		case line.NamesApprovers() && confirmsAlone:
+			err = errors.New("a line cannot name approvers where a -user confirms alone; give the gate its own -approver or -approver-group")
 		}
-		return sameMethod && (doubt || slices.ContainsFunc(spellings, covers))
+		if err != nil {
+			return fmt.Errorf("%v: %w", line, err)
+		}
 	}
-	return slices.ContainsFunc(rules.Hold, might) || !passes && !slices.ContainsFunc(rules.Pass, surely)
+	return rules.CheckTools(s.Rules.lines)
 }
 
-func isBelow(path, base, separators string) bool {
-	rest, ok := strings.CutPrefix(path, base)
-	return ok && (rest == "" || strings.IndexByte(separators, rest[0]) >= 0)
+// judge returns the verdict of the rules, or else the outcome of a request that cannot be judged.
+func (c *call) judge() (rules.Verdict, *core.Outcome) {
+	r := rules.Request{
+		Method: c.r.Method, Paths: append([]string{c.r.URL.EscapedPath()}, c.destinations()...),
+		AnyMethod: headOverridesMethod(c.r), AnyPath: c.namesAnotherPath(),
+	}
+	verdict := c.rules.Match(r)
+	if r.AnyMethod || verdict.Verb == rules.Refuse || verdict.Verb == rules.MCP || !mightParseBody(c.r) {
+		return verdict, nil
+	}
+	// The body is searched only if a method in it would change the verdict.
+	r.AnyMethod = true
+	stricter := c.rules.Match(r)
+	if reflect.DeepEqual(stricter, verdict) {
+		return verdict, nil
+	}
+	overrides, failure := c.bodyOverridesMethod()
+	if overrides {
+		return stricter, failure
+	}
+	return verdict, failure
 }
 
-// isDoubtful reports whether some server might read a decoded path as another: by merging
-// slashes, cutting at a mark, decoding again, normalizing, or trimming a segment.
-func isDoubtful(path string) bool {
-	return strings.ContainsFunc(path, func(r rune) bool { return r <= ' ' || r > '~' || strings.ContainsRune(`\;%?#`, r) }) ||
-		strings.Contains(path, "//") || strings.Contains(path+"/", "./")
+// destinations returns the paths in WebDAV's Destination header. One that cannot be parsed
+// is empty, which the rules refuse.
+func (c *call) destinations() (paths []string) {
+	for _, value := range c.r.Header["Destination"] {
+		var path string
+		if to, err := url.Parse(value); err == nil && !strings.ContainsAny(value, "?#") && !strings.HasPrefix(value, "//") {
+			path = to.EscapedPath()
+		}
+		if base := basePath(c.upstream); path != base && isWithin(path, base) { // rules leave out the upstream's path
+			path = path[len(base):]
+		}
+		paths = append(paths, path)
+	}
+	return paths
 }
 
-// dotSegment matches "." and "..", also with the backslashes, parameters, spaces and second
-// encoding that some servers allow them.
-var dotSegment = regexp.MustCompile(`(?i)([/\\]|%2f|%5c)(\.|%2e){1,2}([/\\;%?#\x00-\x20]|$)`)
-
-func climbs(decodedPath string) bool {
-	return strings.ContainsAny(decodedPath, ".%") && dotSegment.MatchString(decodedPath)
+// refusal returns the outcome of a request that the rules refuse.
+func refusal(verdict rules.Verdict) *core.Outcome {
+	if len(verdict.Lines) == 0 {
+		return core.Failure(http.StatusBadRequest, `the path or the Destination is malformed, or has what some servers read as a "." or ".." segment`)
+	}
+	return core.Failure(http.StatusForbidden, "the gate refuses this request, since it falls under or might be read as "+verdict.Rule()+"; no approval can allow it")
 }

@@ -1,139 +1,143 @@
 package proxy_test
 
 import (
-	"bufio"
-	"io"
 	"net/http"
-	"net/url"
-	"path"
+	"slices"
 	"strings"
 	"testing"
+	"time"
 
+	"github.com/superfly/macaroon"
+
+	"github.com/macfly-go/tp/caveats"
 	"github.com/macfly-go/tp/gate/proxy"
 	. "github.com/macfly-go/tp/internal/test/testkit"
 )
 
-func patterns(texts ...string) (all []proxy.Pattern) {
-	for _, text := range texts {
-		all = append(all, Must(proxy.ParsePattern(text)))
-	}
-	return all
+func rulesOf(text string) proxy.Rules { return Must(proxy.ReadRules(strings.NewReader(text))) }
+
+func withRules(text string) func(*proxy.Proxy) {
+	return func(p *proxy.Proxy) { p.Rules = rulesOf(text) }
 }
 
-func read(text string) (*http.Request, error) {
-	return http.ReadRequest(bufio.NewReader(strings.NewReader(onTheWire(text))))
-}
-
-func TestWhatIsHeld(t *testing.T) {
-	const form, json = "\nContent-Type: application/x-www-form-urlencoded\n\n", "\nContent-Type: application/json\n\n"
-	for _, c := range []struct {
-		rules        proxy.Rules
-		passed, held []string
-	}{
-		{
-			passed: []string{"GET /db", "HEAD /db", "OPTIONS /db", "GET //a;b/%2f", "GET /db?payment_method=card", "GET /db?a=_methods"},
-			held: []string{
-				"POST /db", "PUT /db", "PATCH /db", "DELETE /db", "PURGE /db", "get /db",
-				"GET /db\nX-HTTP-Method-Override: DELETE", "GET /db\nX-Http-Method: DELETE", "GET /db\nX_Method_Override: DELETE",
-				"GET /db?_method=DELETE", "GET /db?a=1&%5fMETHOD=DELETE", "GET /db?a=1;.method=DELETE",
-			},
-		},
-		{
-			rules: proxy.Rules{Pass: patterns("post /search", "/scratch/")},
-			passed: []string{
-				"POST /search", "POST /search/", "POST /search/orders?q=1", "DELETE /scratch", "PUT /scratch/a.txt", "POST /search" + json + `{"q":"method"}`,
-				"POST /scratch" + form + "_method=DELETE", "POST /search\nContent-Type: text/plain\n\n_method=DELETE",
-				"POST /search\nContent-Type: application/json; charset=\"UTF-8\"\n\n{}", "POST /search\nContent-Type: application/x-www-form-urlencoded;charset=ISO-8859-1\n\nq=1",
-			},
-			held: []string{
-				"DELETE /search", "POST /searches", "POST /Search", "POST /search.json", "POST /", "POST /db/search",
-				"POST /search%2forders", "POST /search/a%2fb", "POST /%73earch", "POST /search//a", "POST /search/a;b", "POST /search/a%5cb",
-				"POST /search/%252e", "POST /search/a.", "POST /search/a%20", "POST /search/%c3%a9", "POST /search/a%3fb", "POST /search/a%23b",
-				"POST /search\nX-Http-Method-Override: DELETE", "POST /search?_method=DELETE", "POST /search" + form + "q=1&_method=DELETE",
-				"POST /search\nContent-Encoding: gzip" + form + "\x1f\x8b", "POST /search\n\n_method=DELETE", "POST /search" + json + `{"\u005fmethod":"DELETE"}`, "POST /search" + json + strings.Repeat(" ", 1<<20+1),
-				"POST /search\nContent-Type: multipart/mixed; boundary=b\n\nContent-Disposition: form-data; name=\"_method\"",
-				"POST /search" + json + strings.Join(strings.Split(`{"_method":"DELETE"}`, ""), "\x00"),
-				"POST /search?[_method]=DELETE", "POST /search" + form + "%5B_method%5D=DELETE", "POST /search" + form + "\ufeff_method=DELETE",
-				"POST /search\nContent-Type: application/json; charset=utf-7\n\n" + `{"+AF8-method":"DELETE"}`,
-				"POST /search\nContent-Type: application/json; charset=utf-8; charset=cp037\n\n{}",
-			},
-		},
-		{
-			rules:  proxy.Rules{Pass: patterns("/"), Hold: patterns("/secrets", "GET /export", "DELETE /db")},
-			passed: []string{"GET /", "GET /secretsauce", "POST /export", "PUT /db/orders", "GET /db", "DELETE /dbx"},
-			held: []string{
-				"GET /secrets", "PUT /secrets/a", "GET /SECRETS", "GET /secrets.json", "GET /%73ecrets", "GET //secrets", "GET /secrets;a",
-				"GET /a%2fb", "GET /export", "HEAD /export", "delete /db", "DELETE /db/orders", "POST /db?_method=DELETE",
-				"post /db" + form + "_method=DELETE", "GET /secrets:export",
-			},
-		},
-		{
-			rules:  proxy.Rules{Hold: patterns("/keys.json", "/.env")},
-			passed: []string{"GET /", "GET /key", "GET /keys/a"},
-			held:   []string{"GET /keys.json", "GET /keys", "GET /.env"},
-		},
-		{
-			rules:  proxy.Rules{Hold: patterns("/secrets", "/db/keys")}.Under("/db/", ""),
-			passed: []string{"GET /db", "GET /db/orders", "GET /orders"},
-			held:   []string{"GET /secrets", "GET /db/secrets", "GET /keys", "GET /db/keys"},
-		},
-		{
-			rules:  proxy.Rules{Hold: patterns("/api/db/keys", "/v1/secrets")}.Under("/API/db", "/v1"),
-			passed: []string{"GET /orders"},
-			held:   []string{"GET /keys", "GET /secrets"},
-		},
-		{rules: proxy.Rules{Hold: patterns("/api")}.Under("/api/db", ""), held: []string{"GET /orders"}},
+func TestATicketHasTheConditionsOfEveryLine(t *testing.T) {
+	g := newRig(t, Respond(200, ""), withRules("hold write /db -approver-group dba\nhold DELETE /db -approver-group sre -approvals 2"))
+	for request, want := range map[string]string{
+		"PUT /other": "ops", "PUT /db": "dba", "DELETE /db/a": "sre dba", "PUT /DB": "ops dba", "POST /db\n\nq=1": "dba",
+		"POST /db\n\n_method=DELETE": "ops sre dba", "COPY /a\nDestination: https://gate.example.test/db/a": "ops dba",
 	} {
-		for held, requests := range map[bool][]string{false: c.passed, true: c.held} {
-			for _, text := range requests {
-				r := Must(read(text))
-				Equal(t, "is held: "+text[:min(len(text), 100)], c.rules.Holds(r), held)
-				_, body, _ := strings.Cut(text, "\n\n")
-				Equal(t, "the body is put back", string(Must(io.ReadAll(r.Body))) == body, true)
-			}
+		var groups []string
+		_, ticket := g.challenge(request)
+		for _, review := range macaroon.GetCaveats[*caveats.Review](ticket) {
+			groups = append(groups, review.Groups...)
 		}
+		Equal(t, request, strings.Join(groups, " "), want)
 	}
 }
 
-func TestWhatIsNoPattern(t *testing.T) {
-	for _, text := range []string{"", "db", "POST", "POST db", "/db/*", "/db/{table}", "/db?a=1", "/a%20b", "/a//b", "/a/../b", "/a/..", "/a;b", "GET,PUT /a", "/a /b", "/db/:id", "/a,/b"} {
-		_, err := proxy.ParsePattern(text)
-		ErrorHas(t, err, `like "/db"`)
+func TestARefusalNamesItsLineAndAsksNobody(t *testing.T) {
+	g := newWaitingRig(t, withRules("pass /\nrefuse /admin"))
+	for _, request := range []string{"GET /admin", "PUT /Admin/a\nApproval: ask", "MOVE /a\nDestination: http://host/admin", "GET /a\nX-Original-Url: /b"} {
+		Lacks(t, g.expect(request, 403, "line 2 (refuse /admin)"), "approval_token")
 	}
-	_, err := proxy.ParsePattern("GTE /secrets")
-	ErrorHas(t, err, "method")
+	for _, destination := range []string{"admin", "/a/../admin", "//a/admin", "/a?/../admin", "/%zz", ""} {
+		g.expect("MOVE /a\nDestination: "+destination, 400, "Destination")
+	}
+	Equal(t, "reviews and arrivals", len(g.tickets.All())+len(g.got.All()), 0)
+	Equal(t, "the log", g.records.All()[0].Rule, "line 2 (refuse /admin)")
+	g.expect("PROPFIND /my%20file.txt", 200)
 }
 
-// FuzzPatterns holds the rules against servers that read a path loosely.
-func FuzzPatterns(f *testing.F) {
-	for _, target := range []string{"/db/orders", "/db", "//db", "/DB;a/b", "/%64b", "/db%2f..%2fa", "/a/../db", "/db./a", `/a\..\db`} {
-		f.Add("DELETE /db", target)
+func TestShowingPartOfABody(t *testing.T) {
+	g, body := newWaitingRig(t, withRules("hold PUT /packages -show-part")), strings.Repeat("package ", 10_000)
+	g.expect("PUT /other\n\n"+body, 413)
+	g.expect("PUT /Packages\n\n"+body, 413)
+	ticket, expect := g.ask("PUT /packages/a\n\n" + body)
+	Has(t, actionOf(ticket).Summary, "only part")
+	g.approveNext()
+	expect(200)
+	Equal(t, "the whole body arrived", g.got.All()[0].body == body, true)
+}
+
+func TestRulesThatTheGateCannotCarryOut(t *testing.T) {
+	for line, expected := range map[string]string{
+		"mcp /mcp": "-wait", "hold /a -for 1m": "-wait", "hold /a -approver-group dba": "confirms alone", "pass tool a": "its endpoint",
+	} {
+		p := *newRig(t, nil).proxy
+		p.Conditions = []macaroon.Caveat{&caveats.User{Emails: []string{"kim@example.com"}}}
+		NoError(t, p.Rules.Add(line))
+		_, err := p.Handler()
+		ErrorHas(t, err, expected)
 	}
-	f.Fuzz(func(t *testing.T, text, target string) {
-		pattern, err := proxy.ParsePattern(text)
-		if err != nil || !strings.HasPrefix(target, "/") || strings.ContainsAny(target, " \r\n?") {
-			return
+}
+
+// newSpanRig has a line with -for, and a short wait. A caller names themselves in User-Agent.
+func newSpanRig(t *testing.T, span string, changes ...func(*proxy.Proxy)) *rig {
+	return newWaitingRig(t, append(changes, withRules("hold write /flags -for "+span+"\nhold /flags/prod"), func(p *proxy.Proxy) {
+		p.Gate.Wait = 20 * time.Millisecond
+		p.Gate.Caller = func(r *http.Request) (*caveats.Requester, error) {
+			return &caveats.Requester{ID: "job" + r.UserAgent()}, nil
 		}
-		words := strings.Fields(text)
-		method, base := "DELETE", strings.ToLower(strings.TrimSuffix(words[len(words)-1], "/"))
-		if len(words) == 2 {
-			method = strings.ToUpper(words[0])
-		}
-		r, err := read(method + " " + target)
-		if err != nil || method == "CONNECT" {
-			return
-		}
-		holds := proxy.Rules{Pass: patterns("/"), Hold: []proxy.Pattern{pattern}}.Holds(r)
-		passes := !proxy.Rules{Pass: []proxy.Pattern{pattern}}.Holds(r) && proxy.Rules{}.Holds(r)
-		twice, _ := url.PathUnescape(r.URL.Path)
-		for _, reading := range []string{r.URL.Path, twice, strings.ReplaceAll(r.URL.Path, `\`, "/"), strings.Split(r.URL.Path, ";")[0]} {
-			if reading == "" {
-				continue
-			}
-			covered := strings.HasPrefix(strings.ToLower(path.Clean(reading))+"/", base+"/")
-			if covered && !holds || !covered && passes {
-				t.Errorf("a server may read %q as %q; with %q, -hold holds: %t, and -pass passes: %t", target, reading, text, holds, passes)
-			}
-		}
+	})...)
+}
+
+// held sends a request that must start a review, and returns its ticket.
+func (g *rig) held(text string) *macaroon.CaveatSet {
+	g.Helper()
+	ticket, expect := g.ask(text)
+	expect(503, "has not run")
+	return ticket
+}
+
+// runsSoon allows for a wait that ends before it has collected the approval.
+func (g *rig) runsSoon(text string) {
+	g.Helper()
+	Eventually(g, text+" runs", func() bool { return g.open(text).StatusCode == 200 })
+}
+
+func TestOneApprovalForMany(t *testing.T) {
+	revoked := new(revocations)
+	g := newSpanRig(t, "10m", func(p *proxy.Proxy) { p.Gate.Revocations = revoked })
+	ticket := g.held("PUT /flags/a\n\non")
+	action := actionOf(ticket)
+	Equal(t, "what is asked", []any{action.Summary, macaroon.GetCaveats[*caveats.Span](ticket)}, []any{"write /flags (and all below it)", []*caveats.Span{{Seconds: 600}}})
+	Has(t, action.Detail, "PUT /flags/a", "on")
+	g.approveNext()
+	g.runsSoon("PUT /flags/a\n\non")
+	for _, request := range []string{"PUT /flags/a\n\non", "DELETE /flags/b?c", "POST /flags\nContent-Type: text/plain\nIf-Match: 1\nIdempotency-Key: 2\n\noff"} {
+		g.expect(request, 200)
+	}
+	Eventually(t, "each is logged with the approval", func() bool {
+		last := g.records.All()[len(g.records.All())-3:]
+		return !slices.ContainsFunc(last, func(r proxy.Record) bool { return r.ApprovalID != action.ID || r.ApprovedBy == nil })
 	})
+
+	for request, spans := range map[string]int{
+		"PUT /flags/a\nUser-Agent: other": 1, "PUT /flags/a\nX-Force: 1": 1, "PUT /other": 0, "PUT /flags/prod": 0, "PUT /Flags/a": 0,
+		"PUT /flags/a?_method=DELETE": 0, "MOVE /flags/a\nDestination: /other": 0,
+	} {
+		Equal(t, "spans in the ticket of "+request, len(macaroon.GetCaveats[*caveats.Span](g.held(request))), spans)
+	}
+	g.expect("PUT /flags/a\nApproval: ask", 403, "approval_token")
+	revoked.Store(action.ID, true)
+	g.held("PUT /flags/a")
+	Equal(t, "arrivals", len(g.got.All()), 4)
+}
+
+func TestASpanIsCountedFromTheApproval(t *testing.T) {
+	t.Parallel()
+	g := newSpanRig(t, "1s")
+	g.held("PUT /flags/a")
+	g.approveNext()
+	time.Sleep(2100 * time.Millisecond) // on real sockets; the end of a discharge is rounded to a second
+	Eventually(t, "reviewers are asked again", func() bool { return g.open("PUT /flags/a").StatusCode != 200 && len(g.tickets.All()) == 2 })
+	Equal(t, "arrivals", len(g.got.All()), 0)
+}
+
+func TestDescribeCannotRenameASpan(t *testing.T) {
+	g := newSpanRig(t, "10m", func(p *proxy.Proxy) {
+		p.Gate.Describe = func(*http.Request, []byte) (string, string) { return "Turn on a", "for all" }
+	})
+	action := actionOf(g.held("PUT /flags/a"))
+	Equal(t, "what is shown", []string{action.Summary, action.Detail}, []string{"write /flags (and all below it)", "Turn on a\nfor all"})
 }

@@ -2,6 +2,7 @@ package bench_test
 
 import (
 	"encoding/base64"
+	"fmt"
 	"io"
 	"net/http"
 	"net/http/httptest"
@@ -75,10 +76,17 @@ func (p *proxied) side(name, method, address, contentType, body string) side {
 	return side{name, func(int) { Equal(p.b, "served", p.call(method, address, contentType, body), true) }}
 }
 
-// BenchmarkGateProxy sends a GET through tp gate, and through a bare proxy.
+// BenchmarkGateProxy sends a GET through a bare proxy and through tp gate: as it is, with
+// -wait, and with 1,000 rules too.
 func BenchmarkGateProxy(b *testing.B) {
 	p := newProxied(b)
-	takeTurns(b, turnsOf(100), p.side("bare", "GET", p.bare(), "", ""), p.side("ours", "GET", p.gate(), "", ""))
+	var rules strings.Builder
+	for i := range 250 {
+		fmt.Fprintf(&rules, "hold write /db/t%[1]d -approver-group dba\npass POST /db/orders/q%[1]d\nrefuse /*/admin%[1]d\nhold /api%[1]d/*/keys\n", i)
+	}
+	get := func(name, address string) side { return p.side(name, "GET", address, "", "") }
+	takeTurns(b, turnsOf(100), get("bare", p.bare()), get("ours", p.gate()), get("waiting", p.gate("-wait", "1m")),
+		get("rules", p.gate("-wait", "1m", "-rules-file", p.file("rules", rules.String()))))
 }
 
 // BenchmarkGatePassedBody compares 1 MiB that is searched for a method with 1 MiB that is not.

@@ -1,6 +1,7 @@
 package rules
 
 import (
+	"cmp"
 	"errors"
 	"fmt"
 	"regexp"
@@ -44,6 +45,11 @@ func (l *Line) String() string {
 		return rule
 	}
 	return fmt.Sprintf("line %d (%s)", l.Number, rule)
+}
+
+// Requests describes those that a line about a path covers, for reviewers.
+func (l *Line) Requests() string {
+	return cmp.Or(l.method, "any method") + " " + l.path + " (and all below it)"
 }
 
 var (
