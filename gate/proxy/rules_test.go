@@ -141,3 +141,9 @@ func TestDescribeCannotRenameASpan(t *testing.T) {
 	action := actionOf(g.held("PUT /flags/a"))
 	Equal(t, "what is shown", []string{action.Summary, action.Detail}, []string{"write /flags (and all below it)", "Turn on a\nfor all"})
 }
+
+func TestTheManualsRules(t *testing.T) {
+	g := newWaitingRig(t, withRules(Documented("../../docs/rules.md", "(?s)```\n(.*?)```")))
+	g.expect("POST /project.git/git-upload-pack", 200)
+	g.expect("GET /admin", 403, "line 7")
+}
