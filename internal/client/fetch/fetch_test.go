@@ -43,3 +43,10 @@ func TestPromptThatCannotHappen(t *testing.T) {
 		Equal(t, "time taken", time.Since(start), 0)
 	})
 }
+
+func TestAFinalSlashDoesNotMatterToAnIgnoredLocation(t *testing.T) {
+	for ignored, location := range map[string]string{Location + "/": Location, Location: Location + "/"} {
+		c := tp.NewClient(FirstParty, tp.WithIgnoredThirdParties(ignored))
+		Equal(t, "needs a discharge from "+location, Must(c.NeedsDischarge(Token(Caveat(Key, location)))), false)
+	}
+}

@@ -199,3 +199,12 @@ func TestSlowFailuresDoNotAddUp(t *testing.T) {
 		Equal(t, "errors, and the time for both", []any{fetchErr != nil, startErr != nil, time.Since(start)}, []any{true, true, 2 * time.Minute})
 	})
 }
+
+func TestQueuedTicketsKeepTheirOrderInAClientWithNoJar(t *testing.T) {
+	Bubble(t, func(t *testing.T, n *Network) {
+		p := ServeTP(n, Location, ApproveAfter(time.Second, time.Hour))
+		pending := Must(NewClient(n, WithJar(n)).Start(t.Context(), p.Tokens(3)))
+		NoError(t, NewClient(n).Resume(t.Context(), pending))
+		Equal(t, "inits at each moment", waves(p), []int{1, 1, 1})
+	})
+}
