@@ -1,7 +1,6 @@
 package mcp
 
 import (
-	"bytes"
 	"encoding/json"
 	"maps"
 	"slices"
@@ -17,27 +16,29 @@ var protocolMeta = []string{
 
 // A Held is a request in the forms that a review needs.
 type Held struct {
-	// Pinned is the method, and the params but _meta. Every try of one call has the same.
-	// Open reviews outlive a deploy, so the form must not change.
+	// Pinned is what reviewers see and approve: the method, and the params but _meta. Every try
+	// of one call has the same. Open reviews outlive a deploy, so the form must not change.
 	Pinned []byte
 
-	// Summary names the tool or the method, and Detail has the rest of what is pinned.
-	Summary, Detail string
+	// Summary names the tool or the method.
+	Summary string
 
 	// Forwarded is the message for the upstream. It is written from what is pinned, with the
 	// keys in that order, so the upstream gets exactly what reviewers saw.
 	Forwarded []byte
 }
 
-// Hold prepares a request for review. It also refuses keys of the arguments that differ only
-// in letter case, since a reviewer could not tell which one the tool will use.
+// Hold prepares a request for review. It refuses more than [Read] does: very many values, and
+// keys that differ only in letter case, since a reviewer could not tell which the tool will use.
 func (m *Message) Hold() (*Held, error) {
 	params, meta, err := m.splitParams()
 	if err != nil {
 		return nil, err
 	}
-	held := &Held{Pinned: encode([]any{m.Method, params})}
-	held.Summary, held.Detail = m.describe(maps.Clone(params))
+	held := &Held{Pinned: encode(map[string]any{"method": m.Method, "params": params}), Summary: "MCP method " + m.Method}
+	if m.Kind == ToolCall {
+		held.Summary = "MCP tool " + m.Tool
+	}
 
 	if len(meta) > 0 {
 		params["_meta"] = encode(meta)
@@ -68,27 +69,4 @@ func (m *Message) splitParams() (params, meta object, err error) {
 		params[key] = canonical(value)
 	}
 	return params, meta, err
-}
-
-// describe takes params apart.
-func (m *Message) describe(params object) (summary, detail string) {
-	if m.Kind != ToolCall {
-		return "MCP method " + m.Method, "Parameters:\n" + indent(encode(params))
-	}
-	detail = "No arguments."
-	if arguments := params["arguments"]; arguments != nil {
-		detail = "Arguments:\n" + indent(arguments)
-	}
-	delete(params, "name")
-	delete(params, "arguments")
-	if len(params) > 0 {
-		detail += "\nOther parameters:\n" + indent(encode(params))
-	}
-	return "MCP tool " + m.Tool, detail
-}
-
-func indent(valid []byte) string {
-	var out bytes.Buffer
-	_ = json.Indent(&out, valid, "", "  ") // valid, so it cannot fail
-	return out.String()
 }

@@ -12,8 +12,12 @@ import (
 	"unicode/utf8"
 )
 
-// maxDepth is how deeply a message's objects and arrays may nest.
-const maxDepth = 64
+const (
+	// maxDepth is how deeply a message's objects and arrays may nest.
+	maxDepth = 64
+	// maxHeldValues bounds the memory that [canonical] takes. Reviewers can be shown fewer.
+	maxHeldValues = 20_000
+)
 
 // An object has the text of each of its values.
 type object map[string]json.RawMessage
@@ -45,14 +49,15 @@ func fold(key string) string {
 // A scanner refuses the valid JSON that parsers read in different ways. It leaves the grammar
 // to encoding/json, so it must only be given what [json.Valid] accepts.
 type scanner struct {
-	data     []byte
-	at       int
-	foldKeys bool // keys that differ only in letter case count as repeated
+	data   []byte
+	at     int
+	values int
+	held   bool // maxHeldValues applies, and keys that differ only in letter case count as repeated
 }
 
 // members returns the members of an object, after checking everything in it.
-func members(valid []byte, foldKeys bool) (object, error) {
-	s, found := scanner{data: valid, foldKeys: foldKeys}, object{}
+func members(valid []byte, held bool) (object, error) {
+	s, found := scanner{data: valid, held: held}, object{}
 	if s.next() != '{' {
 		return nil, errors.New("a message, its params and their _meta must each be one JSON object; the gate takes no batch")
 	}
@@ -68,7 +73,10 @@ func (s *scanner) next() byte {
 }
 
 func (s *scanner) value(depth int) (err error) {
+	s.values++
 	switch first := s.next(); {
+	case s.held && s.values > maxHeldValues:
+		return fmt.Errorf("the message has over %d values, which is too many to review", maxHeldValues)
 	case first == '"':
 		return s.string()
 	case first != '{' && first != '[':
@@ -96,7 +104,7 @@ func (s *scanner) object(depth int, found object) error {
 		}
 		key := unquote(s.data[start:s.at])
 		spelling := key
-		if s.foldKeys {
+		if s.held {
 			spelling = fold(key)
 		}
 		if _, repeated := seen[spelling]; repeated {

@@ -194,43 +194,41 @@ func TestHold(t *testing.T) {
 		"_meta":{"progressToken":3, "force":true, "baggage":"a=b", "io.modelcontextprotocol/new":1}}}`)
 	const arguments = `"arguments":{"a":"<b>","n":12345678901234567890,"z":1.0}`
 	want := &mcp.Held{
-		Pinned:  []byte(`["tools/call",{` + arguments + `,"name":"drop","requestState":"s"}]`),
+		Pinned:  []byte(`{"method":"tools/call","params":{` + arguments + `,"name":"drop","requestState":"s"}}`),
 		Summary: "MCP tool drop",
-		Detail: "Arguments:\n{\n  \"a\": \"<b>\",\n  \"n\": 12345678901234567890,\n  \"z\": 1.0\n}\n" +
-			"Other parameters:\n{\n  \"requestState\": \"s\"\n}",
 		Forwarded: []byte(`{"id":"x","jsonrpc":"2.0","method":"tools/call","params":{"_meta":{"progressToken":3},` +
 			arguments + `,"name":"drop","requestState":"s"}}`),
 	}
 	if !reflect.DeepEqual(got, want) {
 		t.Errorf("got  %s\nwant %s", got, want)
 	}
-	if got := hold(t, request("db/reset", `{"name":"a"}`)); got.Summary != "MCP method db/reset" || !strings.Contains(got.Detail, `"name": "a"`) {
+	if got := hold(t, request("db/reset", `{"name":"a"}`)); got.Summary != "MCP method db/reset" {
 		t.Errorf("an unknown method is shown as %s", got)
 	}
 }
 
-func TestDifferentCallsArePinnedAndShownDifferently(t *testing.T) {
-	pinned, shown := map[string]bool{}, map[string]bool{}
+func TestDifferentCallsArePinnedDifferently(t *testing.T) {
+	pinned := map[string]bool{}
 	for _, body := range []string{
 		call(`{}`), call(`null`), call(`{"n":1}`), call(`{"n":1.0}`), call(`{"n":"1"}`), call(`{"_meta":1}`), call(`[1,2]`), call(`[2,1]`),
 		request("tools/call", `{"name":"drop"}`), request("tools/call", `{"name":"Drop"}`), request("tools/call", `{"name":"drop","task":{}}`),
 		request("drop", `{"name":"drop"}`), request("drop", `null`),
 	} {
 		held := hold(t, body)
-		if pinned[string(held.Pinned)] || shown[held.Summary+held.Detail] {
+		if pinned[string(held.Pinned)] {
 			t.Errorf("%s looks like an earlier call: %s", body, held)
 		}
-		pinned[string(held.Pinned)], shown[held.Summary+held.Detail] = true, true
+		pinned[string(held.Pinned)] = true
 	}
 }
 
 func TestHoldRefusesWhatReviewersCouldMisread(t *testing.T) {
 	for _, body := range []string{
 		call(`{"table":"tmp","TABLE":"users"}`), call(`[{"k":1,"\u212a":2}]`), call(`{"id":1,"İd":2}`),
-		request("tools/call", `{"name":"drop","_meta":[]}`),
+		request("tools/call", `{"name":"drop","_meta":[]}`), call("[" + strings.Repeat("0,", 20_000) + "0]"),
 	} {
 		if _, err := read(t, body).Hold(); err == nil {
-			t.Errorf("%s is held", body)
+			t.Errorf("%.100s is held", body)
 		}
 	}
 }
