@@ -15,6 +15,7 @@ const maxLogged = 200
 type Record struct {
 	Caller string // empty if the request was not authenticated
 	Rule   string // the lines that decided, or "default"; empty if the request got no verdict
+	Tool   string // the name in an MCP tool call
 	Held   bool   // it needed approval
 
 	// Dropped names the headers that a held request lost, but those that proxies and tracing add.
@@ -40,6 +41,7 @@ func (r Record) Fields() logrus.Fields {
 	}
 	set("caller", safetext.Clean(r.Caller))
 	set("rule", r.Rule)
+	set("tool", safetext.Redact(r.Tool))
 	set("approval", r.ApprovalID)
 	set("dropped_headers", safetext.Shorten(safetext.Redact(strings.Join(r.Dropped, ", ")), maxLogged))
 	set(logrus.ErrorKey, r.Error)

@@ -68,10 +68,6 @@ func (c *call) serve() (failure *core.Outcome) {
 	return nil
 }
 
-func (c *call) serveMCP(rules.Verdict) {
-	c.stop(core.Failure(http.StatusNotImplemented, "this gate cannot serve MCP"))
-}
-
 // stop answers a request that will not be forwarded.
 func (c *call) stop(outcome *core.Outcome) {
 	c.record.add(outcome)
