@@ -27,8 +27,8 @@
 //
 // # People
 //
-// Other packages build on this one. Package caveats says in a ticket who may use a
-// token and who must agree. Package approval is the page where they do so, and
-// packages login and passkey sign them in to it. Package gate holds one dangerous
-// request until it is approved there, and then runs it once.
+// Other packages build on this one. Package caveats says in a ticket who may use a token and who must
+// agree. Package approval is the page where they do so, and packages login and passkey sign them in to it.
+// Package gate holds one dangerous request until it is approved there, and then runs it once. Package
+// gate/proxy does that in front of any HTTP service.
 package tp
