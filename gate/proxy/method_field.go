@@ -2,7 +2,7 @@ package proxy
 
 import (
 	"bytes"
-	"encoding/hex"
+	"strings"
 )
 
 // hasMethodField reports whether the text has "_method" as a word of its own, in any letter
@@ -49,47 +49,40 @@ func beginsWithOd(text []byte) bool {
 	return lower(o) == 'o' && lower(d) == 'd' && !isWordCharacter(after)
 }
 
-// escapes begin a character that is spelled as two hexadecimal digits.
-var escapes = []string{"%", `\u00`, `\U00`}
-
 // cutFirst returns the first character, unescaped, and the rest. An empty text gives zero.
 func cutFirst(text []byte) (byte, []byte) {
-	for _, escape := range escapes {
-		if size := len(escape) + 2; len(text) >= size {
-			if c, ok := unescape(text[:size], escape); ok {
-				return c, text[size:]
-			}
-		}
-	}
-	if len(text) == 0 {
+	switch n := len(text); {
+	case n == 0:
 		return 0, nil
+	case n >= 3 && text[0] == '%' && isHex(text[1:3]):
+		return unhex(text[1:3]), text[3:]
+	case n >= 6 && beginsJSONEscape(text) && isHex(text[4:6]):
+		return unhex(text[4:6]), text[6:]
 	}
 	return text[0], text[1:]
 }
 
 // cutLast is cutFirst for the last character.
 func cutLast(text []byte) (byte, []byte) {
-	for _, escape := range escapes {
-		if start := len(text) - len(escape) - 2; start >= 0 {
-			if c, ok := unescape(text[start:], escape); ok {
-				return c, text[:start]
-			}
-		}
-	}
-	if len(text) == 0 {
+	n := len(text)
+	switch {
+	case n == 0:
 		return 0, nil
+	case n >= 3 && text[n-3] == '%' && isHex(text[n-2:]):
+		return unhex(text[n-2:]), text[:n-3]
+	case n >= 6 && beginsJSONEscape(text[n-6:]) && isHex(text[n-2:]):
+		return unhex(text[n-2:]), text[:n-6]
 	}
-	return text[len(text)-1], text[:len(text)-1]
+	return text[n-1], text[:n-1]
 }
 
-func unescape(text []byte, escape string) (byte, bool) {
-	if text[0] != escape[0] || string(text[:len(escape)]) != escape {
-		return 0, false
-	}
-	var c [1]byte
-	_, err := hex.Decode(c[:], text[len(escape):])
-	return c[0], err == nil
+func beginsJSONEscape(text []byte) bool {
+	return text[0] == '\\' && lower(text[1]) == 'u' && text[2] == '0' && text[3] == '0'
 }
+
+func isHex(pair []byte) bool { return hexDigit(pair[0]) >= 0 && hexDigit(pair[1]) >= 0 }
+func unhex(pair []byte) byte { return byte(hexDigit(pair[0])<<4 | hexDigit(pair[1])) }
+func hexDigit(c byte) int    { return strings.IndexByte("0123456789abcdef", lower(c)) }
 
 func lower(c byte) byte {
 	if 'A' <= c && c <= 'Z' {

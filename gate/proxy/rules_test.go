@@ -59,6 +59,12 @@ func TestShowingPartOfABody(t *testing.T) {
 	Equal(t, "the whole body arrived", g.got.All()[0].body == body, true)
 }
 
+func TestAnEmptyRulesFileIsAMistake(t *testing.T) {
+	_, err := proxy.ReadRules(strings.NewReader(""))
+	ErrorHas(t, err, "empty")
+	rulesOf("# None yet.")
+}
+
 func TestRulesThatTheGateCannotCarryOut(t *testing.T) {
 	for line, expected := range map[string]string{
 		"mcp /mcp": "-wait", "hold /a -for 1m": "-wait", "hold /a -approver-group dba": "confirms alone", "pass tool a": "its endpoint",

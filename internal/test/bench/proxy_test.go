@@ -20,7 +20,7 @@ import (
 type proxied struct {
 	b             *testing.B
 	dir, upstream string
-	token         string
+	token, tp     string
 }
 
 func newProxied(b *testing.B) *proxied {
@@ -30,7 +30,7 @@ func newProxied(b *testing.B) *proxied {
 		answer(w, r)
 	}))
 	b.Cleanup(upstream.Close)
-	return &proxied{b, b.TempDir(), upstream.URL, Header(Token(validity))}
+	return &proxied{b, b.TempDir(), upstream.URL, Header(Token(validity)), Build(b, "cmd/tp")}
 }
 
 func (p *proxied) file(name, text string) string {
@@ -56,7 +56,7 @@ func (p *proxied) bare() string {
 
 func (p *proxied) gate(flags ...string) string {
 	address := testdb.FreeAddress()
-	return p.start(address, exec.Command(Build(p.b, "cmd/tp"), append([]string{
+	return p.start(address, exec.Command(p.tp, append([]string{
 		"gate", "-listen", address, "-location", FirstParty, "-upstream", p.upstream, "-key-env", "ROOT", "-third-party", location,
 		"-shared-key-env", "SHARED", "-approver", "reviewer@example.com", "-revoked-file", p.file("revoked", ""),
 	}, flags...)...))

@@ -21,7 +21,8 @@ var (
 // mightClimb reports whether some server might find a "." or ".." segment in a decoded path,
 // by decoding it again, normalizing it, or dropping characters that do not show.
 func mightClimb(path string) bool {
-	if !strings.ContainsFunc(path, func(r rune) bool { return r == '.' || r == '%' || r > '~' }) {
+	isUnusual := func(r rune) bool { return r <= ' ' || r > '~' || r == '%' || r == '\\' }
+	if !strings.Contains(path, "/.") && !strings.ContainsFunc(path, isUnusual) { // most paths
 		return false
 	}
 	for range maxDecodings {
