@@ -59,6 +59,9 @@ func TestAProgramAsks(t *testing.T) {
 		}
 		Equal(o, "notices", o.notices.Count(), 0)
 	})
+	inOffice(t, "its ID is the only reviewer's address", func(o *office) {
+		Has(o, AnswerOf(o.init("", &caveats.Requester{ID: "security@example.com"}, bySecurity)).Error, "too few reviewers")
+	})
 	inOffice(t, "no visitor asks in its place", func(o *office) {
 		o.url = o.TP.Location + Pages.UserSecretToURL(StartFlow(o.TP, job, twoOnCall).User)
 		o.expect(o.post("colleague", "ask", "mine"), 403)
