@@ -18,8 +18,10 @@ import (
 	"github.com/superfly/macaroon"
 
 	"github.com/macfly-go/tp"
+	"github.com/macfly-go/tp/approval/internal/inbox"
 	"github.com/macfly-go/tp/approval/internal/review"
 	"github.com/macfly-go/tp/internal/server/ticket"
+	"github.com/macfly-go/tp/kv"
 )
 
 // A Visitor is a person whom the application has identified.
@@ -60,11 +62,11 @@ type Confirmer interface {
 //
 // Only a same-origin POST changes anything, and the page cannot be framed. Posting a form twice has
 // the same effect as posting it once. The link shows how a flow ended until a minute after the client
-// has collected the result.
+// has collected the result or, for a review on a page with a KV, for History.
 //
-// With an init handler of your own, reviews work. Remember, MaxFlowsPerMinute, reviews that a
-// Requester asks for, and notices of a client's withdrawal all need [Page.Handler]. Wrap middleware
-// around the whole handler: around the page alone, it hides [Page.ServeUserError].
+// With an init handler of your own, reviews work. The inbox, Remember, MaxFlowsPerMinute, reviews
+// that a Requester asks for, and notices of a client's withdrawal all need [Page.Handler]. Wrap
+// middleware around the whole handler: around the page alone, it hides [Page.ServeUserError].
 type Page struct {
 	// TP is the third party whose flows the page decides. Its Log gets the audit record: a line for
 	// each stored change, and for each discharge to a remembered client. It also gets errors, and the
@@ -79,6 +81,10 @@ type Page struct {
 	// That page should then redirect to pageURL, which is absolute and secret. If LoginURL is nil, the
 	// page just asks people to sign in.
 	LoginURL func(pageURL string) string
+
+	// LogoutURL, if set, returns where the "Sign out" button posts. That should end the sign-in, and
+	// then redirect to pageURL.
+	LogoutURL func(pageURL string) string
 
 	// Fresh and Passkey take the proof that a [caveats.Presence] asks for. A passkey also counts as a
 	// fresh sign-in. A ticket is refused if the Confirmer that it needs is nil.
@@ -105,7 +111,7 @@ type Page struct {
 	// It opts in to further pages by defining templates with these names, and the built-in one shows
 	// the rest. "tp.review" is for the states [Explaining], [Waiting] and [Reviewing]. "tp.action" is
 	// for tickets with a [caveats.Action], a [caveats.Requester] or a [caveats.Presence]. A ticket
-	// with a [caveats.Span] also needs "tp.span".
+	// with a [caveats.Span] also needs "tp.span". The inbox always uses the built-in one.
 	Template *template.Template
 
 	// Notify, if set, tells reviewers of a review. It is called once after each change is stored, but
@@ -144,6 +150,17 @@ type Page struct {
 	// Retry-After. Each replica counts separately. Zero means no limit, except that a Requester may
 	// then ask for 10 reviews a minute.
 	MaxFlowsPerMinute int
+
+	// KV, if set, holds the inbox, which [Page.Handler] serves at the location's "/". It lists each
+	// person's reviews. A review's link then also says how it ended, and reviewers are told of
+	// identical requests. Replicas must share one KV. It is written in the background, so reviews go
+	// on if it fails; see [Page.Flush]. docs/inbox.md has more.
+	KV kv.Store
+
+	// History is how long KV keeps a review after it has ended. Zero means seven days.
+	History time.Duration
+
+	inbox *inbox.Inbox // see openInbox
 }
 
 var _ tp.UserErrorHandler = (*Page)(nil)
@@ -160,7 +177,7 @@ func (p *Page) ServeUserError(w http.ResponseWriter, r *http.Request, status int
 		(&visit{w: w, decidedStatus: status}).serve(p, r)
 		return
 	}
-	if v := (&visit{w: w, flowState: flowState{Page: p, r: r}}); v.readPress() {
+	if v := (&visit{w: w, flowState: flowState{Page: p, r: r}}); v.readPress() && !v.serveEnded(err) {
 		v.showError(status, err)
 	}
 }
@@ -169,8 +186,8 @@ func (p *Page) check() error {
 	if p.TP == nil || p.TP.Store == nil || p.Identify == nil || p.Describe == nil || p.Caveats == nil {
 		return errors.New("the Page needs a TP with a Store, and Identify, Describe and Caveats")
 	}
-	if p.ReviewTime < 0 {
-		return errors.New("Page.ReviewTime is negative")
+	if p.ReviewTime < 0 || p.History < 0 {
+		return errors.New("Page.ReviewTime or Page.History is negative")
 	}
 	return nil
 }

@@ -2,11 +2,14 @@ package approval_test
 
 import (
 	"context"
+	"errors"
 	"fmt"
 	"html/template"
 	"log"
 	"net/http"
 	"net/url"
+	"os"
+	"os/signal"
 	"time"
 
 	"github.com/superfly/macaroon"
@@ -15,6 +18,7 @@ import (
 	"github.com/macfly-go/tp"
 	"github.com/macfly-go/tp/approval"
 	"github.com/macfly-go/tp/caveats"
+	"github.com/macfly-go/tp/kv"
 )
 
 // The application's own: the key that it shares with whoever adds its caveats,
@@ -90,6 +94,30 @@ func ExamplePage_options() {
 			<button name="decision" value="approve">Approve</button>
 		</form>{{end}}`))
 	http.Handle("/", page.Handler())
+}
+
+// A page with an inbox at https://auth.example.com/.
+func ExamplePage_Flush() {
+	page := &approval.Page{
+		TP:       &tp.TP{Location: "https://auth.example.com", Key: key}, // and a Store
+		Identify: signedIn,
+		Describe: approval.Describe,
+		Caveats:  approval.ValidFor(time.Hour),
+	}
+	page.KV = kv.NewMemory(0) // replicas share a redisstore.NewKV or a pgstore.NewKV
+	page.History = 30 * 24 * time.Hour
+	server := &http.Server{Addr: "127.0.0.1:8080", Handler: page.Handler()}
+	server.RegisterOnShutdown(page.TP.Drain)
+	go func() { log.Print(server.ListenAndServe()) }()
+
+	interrupted, stop := signal.NotifyContext(context.Background(), os.Interrupt)
+	defer stop()
+	<-interrupted.Done()
+	ctx, cancel := context.WithTimeout(context.Background(), 10*time.Second)
+	defer cancel()
+	if err := errors.Join(server.Shutdown(ctx), page.Flush(ctx)); err != nil {
+		log.Print(err)
+	}
 }
 
 // The page beside an init handler of your own.

@@ -10,6 +10,7 @@ import (
 	"time"
 
 	"github.com/macfly-go/tp"
+	"github.com/macfly-go/tp/approval/internal/inbox"
 	"github.com/macfly-go/tp/approval/internal/review"
 	"github.com/macfly-go/tp/internal/server/flow"
 	"github.com/macfly-go/tp/internal/server/ticket"
@@ -44,6 +45,7 @@ type flowState struct {
 	sealed  []byte       // the note as it is stored
 	note    *review.Note // nil if the flow has none yet
 	outcome flow.Outcome // empty while the flow is pending
+	ended   *inbox.Item  // if the flow is gone, and the rest comes from the inbox
 }
 
 // newFlowState takes the ticket from a request that has passed through the middleware.
@@ -93,7 +95,10 @@ func (f *flowState) applyPress(press review.Press) error {
 	if c == nil {
 		return err
 	}
-	f.logChange(c, cmp.Or(c.Note.Reason, reason), discharge)
+	f.saveChange(c)
+	if c.Kind != review.Lapsed || f.openInbox() == nil { // an inbox logs each lapse, whoever finds it
+		f.logChange(c, cmp.Or(c.Note.Reason, reason), discharge)
+	}
 	if c.Note.Asked() && c.Kind != review.Lapsed {
 		f.notifyChange(c)
 	}

@@ -160,6 +160,7 @@ func FuzzPage(f *testing.F) {
 	f.Add(string(note), "decision=deny&reason=%3Cscript%3E")
 	f.Add(string(memory), "decision=deny")
 	f.Add("", "decision=ask&reason=%3Cscript%3E%1b")
+	ourScript := "<script>" + string(Must(os.ReadFile("waiting.js"))) + "</script>"
 	f.Fuzz(func(t *testing.T, contents, form string) {
 		inOffice(t, "", func(o *office) {
 			o.TP.Key, o.Remember = zeroKey, time.Hour
@@ -172,7 +173,7 @@ func FuzzPage(f *testing.F) {
 			o.init(name+"="+contents, engineers)
 			for _, who := range []string{"dev", "ops1", "ops2"} {
 				w := Call(o.handler, "POST", o.url, form, "Who", who, "Content-Type", "application/x-www-form-urlencoded", "Origin", site)
-				Lacks(o, w.Body.String(), "<script")
+				Lacks(o, strings.Replace(w.Body.String(), ourScript, "", 1), "<script")
 			}
 			for _, notice := range o.notices.All() {
 				ExpectNoControl(o.T, notice.RequesterName+notice.Description)

@@ -3,7 +3,6 @@ package approval
 import (
 	"context"
 	"net/http"
-	"path"
 
 	"github.com/sirupsen/logrus"
 
@@ -16,20 +15,26 @@ import (
 // Handler returns the whole third party: init requests, polls and the page, routed as by
 // [tp.TP.Handler]. It refuses a ticket that nobody could ever approve. Otherwise it has the client
 // send its user to the page, unless the client is remembered. When a client withdraws a review, that
-// is logged and passed to Notify.
+// is logged and passed to Notify. With a KV, it also serves the inbox.
 //
 // If the ticket has a [caveats.Requester] and a [caveats.Review], the init request itself starts the
 // review, and the client is told to poll. A repeat with the same Idempotency-Key gets the same flow,
 // if it reaches the same replica.
 func (p *Page) Handler() http.Handler {
 	onInit := &initHandler{Page: p}
+	p.openInbox() // now, so that any copy of the Page shares it
 	return http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
 		if err := p.check(); err != nil {
 			p.logError(logrus.ErrorLevel, "approval: a request was not served", err)
 			wire.WriteError(w, http.StatusInternalServerError, "internal server error")
 			return
 		}
-		p.TP.Handler(onInit, observingPage{p}).ServeHTTP(w, r)
+		flows := p.TP.Handler(onInit, observingPage{p})
+		if in := p.openInbox(); in != nil {
+			p.routeWithInbox(in, w, r, flows)
+		} else {
+			flows.ServeHTTP(w, r)
+		}
 	})
 }
 
@@ -57,8 +62,9 @@ func (p observingPage) Withdrawn(ctx context.Context, flowID string, sealedTicke
 	f := flowState{Page: p.Page, ticket: &ticket.Request{Ticket: opened}, terms: review.TermsOf(opened.Caveats), flowID: flowID}
 	c := &review.Change{Kind: review.Withdrawn}
 	if n, _ := p.openNote(sealedNote); n != nil {
-		c.Note, f.userSecret = *n, path.Base(n.Link)
+		c.Note, f.userSecret = *n, p.secretIn(n.Link)
 	}
+	f.saveChange(c)
 	f.logChange(c, c.Note.Reason, "")
 	if c.Note.Asked() && p.Notify != nil {
 		f.notify(ctx, &c.Note, flow.Withdrawn)

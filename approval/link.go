@@ -2,7 +2,9 @@ package approval
 
 import (
 	"errors"
+	"net/http"
 	"net/url"
+	"path"
 	"strings"
 
 	"github.com/macfly-go/tp"
@@ -44,4 +46,15 @@ func (f *flowState) link() (string, error) {
 		}
 	}
 	return u.String(), nil
+}
+
+// secretIn returns the user secret in a link that [flowState.link] made.
+func (p *Page) secretIn(link string) string {
+	if r, err := http.NewRequest(http.MethodGet, link, nil); err == nil {
+		base, below := route.Split(p.TP.Location, r.URL.Path)
+		if userSecret, err := route.UserSecret(p.TP.Store, route.PageRequest(p.TP.Store, r, base, below)); err == nil {
+			return userSecret
+		}
+	}
+	return path.Base(link)
 }

@@ -17,14 +17,16 @@ func partyOf(v *Visitor) review.Party {
 
 func visitorOf(p review.Party) *Visitor { return &Visitor{ID: p.ID, Name: p.Name, Access: &p.Person} }
 
-// box encrypts with keys derived from the third party's, which every replica has.
-func (p *Page) box(purpose string) (*seal.Box, error) {
+// keys returns the third party's key and then its old ones, which every replica has.
+func (p *Page) keys() [][]byte {
 	keys := [][]byte{p.TP.Key}
 	for _, key := range p.TP.OldKeys {
 		keys = append(keys, key)
 	}
-	return seal.New(purpose, keys...)
+	return keys
 }
+
+func (p *Page) box(purpose string) (*seal.Box, error) { return seal.New(purpose, p.keys()...) }
 
 // sealNote encrypts the note, because it holds the page's secret link.
 func (p *Page) sealNote(n review.Note) ([]byte, error) {

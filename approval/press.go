@@ -5,6 +5,7 @@ import (
 	"crypto/sha256"
 	"fmt"
 	"net/http"
+	"strings"
 	"time"
 
 	"github.com/macfly-go/tp/approval/internal/review"
@@ -155,11 +156,20 @@ func (v *visit) pressCounted() bool {
 // explainTooLate explains a press that came after the flow had ended. Without the note and the
 // visitor, the page cannot know whether the same person also answered in time.
 func (v *visit) explainTooLate() {
-	if v.note == nil || v.visitor == nil {
+	if v.note == nil || v.visitor == nil || v.ended != nil && v.ended.Outcome.IsGuess() {
 		v.problem, v.mildProblem = "Pressing "+v.button()+" this time changed nothing. If you answered earlier, that answer may have counted.", true
 		return
 	}
 	v.problem = v.didNotCount("the request was over before it came")
+}
+
+// approvesWithDenialText reports whether Approve was pressed in a browser, on the built-in form, with
+// a reason for denying typed in. An approval has no place for it, and the visitor may have meant to deny.
+func (v *visit) approvesWithDenialText() bool {
+	role, _ := review.RoleOf(v.terms, v.note, v.who, time.Now())
+	state := map[review.Role]State{review.SoleApprover: Asking, review.Reviewer: Reviewing}[role]
+	return v.press.Decision == review.Approve && strings.TrimSpace(v.press.Reason) != "" &&
+		state != "" && v.fromBrowser() && v.usesBuiltIn(state) && v.outcome == "" && !v.pressCounted()
 }
 
 // explainPress sets v.problem if the posted press had no effect, and returns the HTTP status.

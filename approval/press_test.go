@@ -71,7 +71,11 @@ func TestAReloadRepeatsNoPress(t *testing.T) {
 	// press posts as a browser does, and follows the redirect.
 	press := func(o *office, who, decision string) *httptest.ResponseRecorder {
 		o.Helper()
-		w := o.browse("POST", "reason=REASON&decision="+decision,
+		form := "decision=" + decision
+		if decision != "approve" {
+			form += "&reason=REASON"
+		}
+		w := o.browse("POST", form,
 			"Who", who, "Accept", "text/html", "Content-Type", "application/x-www-form-urlencoded", "Origin", site)
 		Equal(o, "status", w.Code, 303)
 		Equal(o, "sent to", Must(Must(url.Parse(o.url)).Parse(w.Header().Get("Location"))).String(), o.url)
@@ -260,5 +264,28 @@ func TestEachThingIsSaidOnce(t *testing.T) {
 		o.start(engineers)
 		o.expect(o.get("odd"), 403, "Your &lt;address&gt; is not verified.")
 		Has(o, o.logged.String(), `was not served" by=odd`)
+	})
+}
+
+func TestApproveDoesNotDropAReasonForDenying(t *testing.T) {
+	approve := func(o *office, who, typed string) *httptest.ResponseRecorder {
+		return o.browse("POST", url.Values{"decision": {"approve"}, "reason": {typed}}.Encode(),
+			"Who", who, "Content-Type", "application/x-www-form-urlencoded", "Sec-Fetch-Site", "same-origin", "Accept", "text/html")
+	}
+	inOffice(t, "in a review", func(o *office) {
+		o.ask(engineers, twoOnCall)
+		o.expect(approve(o, "ops1", "NOT TODAY"), 400, "did not count", "reason for denying", "NOT TODAY")
+		o.expect(o.get("ops1"), 200, "Your approval is needed")
+		o.expect(approve(o, "ops1", " \r\n"), 303)
+	})
+	inOffice(t, "alone", func(o *office) {
+		o.start(engineers)
+		o.expect(approve(o, "dev", "NOT TODAY"), 400, "reason for denying", "NOT TODAY")
+		o.expectPending()
+	})
+	inOffice(t, "a template's own form may have any use for the field", func(o *office) {
+		o.Template = template.Must(template.New("").Parse(`{{.Title}}`))
+		o.start(engineers)
+		o.expect(approve(o, "dev", "A COMMENT"), 303)
 	})
 }

@@ -8,6 +8,7 @@ import (
 
 	"github.com/sirupsen/logrus"
 
+	"github.com/macfly-go/tp/approval/internal/inbox"
 	"github.com/macfly-go/tp/approval/internal/review"
 	"github.com/macfly-go/tp/internal/safetext"
 	"github.com/macfly-go/tp/internal/token"
@@ -46,6 +47,9 @@ func (f *flowState) logChange(c *review.Change, reason, discharge string) {
 	}
 	if f.terms.Span != nil {
 		text["span"] = "any number of requests for " + cmp.Or(text["valid_for"], f.grantedSpan(&c.Note))
+	}
+	if f.ended != nil && f.ended.Outcome == inbox.PresumedLapsed {
+		text["presumed"] = "no answer is on record"
 	}
 	fields := logrus.Fields{}
 	for name, value := range text {

@@ -18,12 +18,16 @@ import (
 	"github.com/macfly-go/tp/internal/web"
 )
 
-//go:embed page.html
-var pageHTML string
-
 var (
-	builtIn    = web.Parse(pageHTML)
+	//go:embed page.html
+	pageHTML string
+	//go:embed waiting.js
+	waitingJS string
+
+	builtIn    = web.Parse(accountHTML + pageHTML)
 	pagePolicy = web.Policy{OwnAssets: true}
+	// waitingPolicy allows one script, on the built-in page that has nothing to approve.
+	waitingPolicy = web.Policy{OwnAssets: true, Script: waitingJS}
 )
 
 // A builtInView is the data for page.html.
@@ -34,6 +38,9 @@ type builtInView struct {
 
 	MildProblem bool
 	PasskeyURL  string
+	Twins       []twinView
+	Footer      accountView
+	Script      template.HTML
 }
 
 // A detailLine is one line of an Action's detail. If it may wrap on a small screen, Hang is
@@ -80,43 +87,63 @@ func (v *visit) render(status int, view View) {
 	if view.Review != nil {
 		view.Review.Problem = view.Problem
 	}
+	account := accountView{InboxURL: v.inboxURL()}
 	if v.visitor != nil && view.State != SignedOut {
-		view.VisitorName, view.VisitorNote = safetext.Clean(v.visitor.Name), safetext.Clean(v.visitor.Note)
-		view.Account = v.accountTag()
-		if v.LoginURL != nil && v.pageURL != nil && v.outcome == "" {
-			view.SwitchURL = v.LoginURL(v.pageURL.String())
+		var comeBackTo string
+		if v.pageURL != nil && (v.outcome == "" || view.State == NotAllowed && v.note.Asked()) {
+			comeBackTo = v.pageURL.String()
 		}
+		account = v.accountView(comeBackTo)
+		view.VisitorName, view.VisitorNote, view.SwitchURL, view.Account = account.Name, account.Note, account.SwitchURL, v.accountTag()
 	}
-	page, data := v.templateFor(view)
+	page, data := v.Template, any(nil)
+	if v.usesBuiltIn(view.State) {
+		page, data = builtIn, v.forBuiltIn(view, account)
+	} else {
+		data = v.forTemplate(view)
+	}
 	if err := web.Write(v.w, status, page, data); err != nil {
 		v.logFailure(logrus.ErrorLevel, fmt.Errorf("template: %w", err))
 	}
 }
 
-// templateFor picks the application's template only for pages that it has opted in to. One that was
+func (v *visit) defines(name string) bool { return v.Template.Lookup(name) != nil }
+
+// usesBuiltIn leaves the application's template only the pages that it has opted in to. One that was
 // written for an earlier release could leave out something important.
-func (v *visit) templateFor(view View) (page *template.Template, data any) {
-	defines := func(name string) bool { return v.Template.Lookup(name) != nil }
-	inReview := view.State == Explaining || view.State == Waiting || view.State == Reviewing
+func (v *visit) usesBuiltIn(state State) bool {
+	inReview := state == Explaining || state == Waiting || state == Reviewing
 	isActionTicket := v.terms.Action != nil || v.terms.Requester != nil || v.terms.Presence != nil
-	if v.Template == nil || inReview && !defines("tp.review") || isActionTicket && !defines("tp.action") || v.terms.Span != nil && !defines("tp.span") {
-		return builtIn, v.forBuiltIn(view)
+	return v.Template == nil || inReview && !v.defines("tp.review") || isActionTicket && !v.defines("tp.action") || v.terms.Span != nil && !v.defines("tp.span")
+}
+
+// forTemplate adds to the Message what the application's template has no place for.
+func (v *visit) forTemplate(view View) View {
+	for _, twin := range v.twins {
+		view.Message += " " + twin.Text
 	}
-	if view.Purpose != "" && defines("tp.review") {
+	if view.Purpose != "" && v.defines("tp.review") {
 		view.Description = shortDescription(view.Description, v.ticket.Caveats, true, func(c macaroon.Caveat) bool { _, is := c.(*caveats.Purpose); return is })
 	}
-	if showsProblem := defines("tp.action") || view.Review != nil && defines("tp.review"); !showsProblem {
+	if showsProblem := v.defines("tp.action") || view.Review != nil && v.defines("tp.review"); !showsProblem {
 		view.Message = strings.TrimSpace(view.Problem + " " + view.Message)
 	}
-	if view.Typed != "" && view.State != Explaining && !defines("tp.action") {
+	if view.Typed != "" && view.State != Explaining && !v.defines("tp.action") {
 		view.Message += " You typed: " + safetext.Quoted(safetext.Clean(view.Typed))
 	}
-	return v.Template, view
+	return view
 }
 
 // forBuiltIn shortens the description, since page.html shows most caveats in places of their own.
-func (v *visit) forBuiltIn(view View) builtInView {
-	b := builtInView{view, wording[view.State].icon, view.Requester, view.Reason, v.mildProblem, v.passkeyURL}
+func (v *visit) forBuiltIn(view View, account accountView) builtInView {
+	b := builtInView{
+		View: view, Icon: wording[view.State].icon, Who: view.Requester, Why: view.Reason,
+		MildProblem: v.mildProblem, PasskeyURL: v.passkeyURL, Twins: v.twins, Footer: account,
+	}
+	if view.State == Waiting {
+		waitingPolicy.Protect(v.w.Header())
+		b.Script = template.HTML("<script>" + waitingJS + "</script>")
+	}
 	asked := view.Review != nil && view.State != Explaining
 	if asked {
 		b.Who, b.Why = view.Review.Requester, view.Review.Reason

@@ -11,19 +11,16 @@ import (
 	"github.com/sirupsen/logrus"
 
 	"github.com/macfly-go/tp"
+	"github.com/macfly-go/tp/approval/internal/inbox"
 	"github.com/macfly-go/tp/approval/internal/review"
 	"github.com/macfly-go/tp/internal/server/flow"
 )
 
-const (
-	refreshInterval = 5 * time.Second
-	lapsedTitle     = "This request has expired"
-)
+const refreshInterval = 5 * time.Second
 
 // show renders the flow's current state, as far as the visitor's role may see it.
 func (v *visit) show(status int) error {
 	role, why := review.RoleOf(v.terms, v.note, v.who, time.Now())
-	lapsed := v.outcome == flow.Refused && v.note.Asked() && v.note.DeniedBy == nil
 	switch {
 	case role == review.SoleApprover && v.posted() && v.pressCounted():
 		v.showOrReturn(status, View{State: stateOf(v.outcome)})
@@ -33,10 +30,10 @@ func (v *visit) show(status int) error {
 		v.showNotAllowed(why)
 	case role == review.SoleApprover || role == review.PotentialRequester:
 		return v.showQuestion(status)
-	case lapsed && role == review.Requester:
-		v.showOrReturn(http.StatusNotFound, View{State: Expired, Title: lapsedTitle, Message: "It was not approved in time. If you still need it, ask again from your application."})
-	case lapsed:
-		v.render(http.StatusNotFound, View{State: Expired, Title: lapsedTitle, Message: "It was not approved in time, so nothing was granted. There is nothing for you to do."})
+	case v.ended != nil:
+		v.showEnded(status, *v.ended, role)
+	case v.outcome == flow.Refused && v.note.DeniedBy == nil:
+		v.showEnded(status, v.item().Notice(inbox.OutcomeOf(v.outcome, v.note, time.Now()), time.Now()), role)
 	case role == review.Requester:
 		v.showToRequester(status)
 	default:
@@ -96,7 +93,7 @@ func (v *visit) showToReviewer(status int) {
 	if view.Review.Voted = v.note.HasVoted(v.who.Party); view.Review.Voted && v.outcome == "" {
 		view.Title, view.Message = "You have approved", "The request is still waiting for others. You can close this page."
 	} else if v.outcome == "" {
-		view.Proof = v.presenceHint()
+		view.Proof, v.twins = v.presenceHint(), v.findTwins()
 	}
 	v.render(status, view)
 }
@@ -185,6 +182,9 @@ func (v *visit) showError(status int, err error) {
 		view.State = AlreadyDecided
 	case errors.Is(err, tp.ErrNotFound):
 		view.State = Expired
+	}
+	if v.historyFailed {
+		view.Message = wording[Expired].message + " How it ended cannot be looked up just now."
 	}
 	if v.r.Header.Get("Sec-Fetch-Site") != "same-origin" { // do not echo text that another site posted
 		v.press.Reason = ""

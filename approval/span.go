@@ -11,14 +11,16 @@ import (
 
 // grantedSpan returns the time that was fixed when the review was asked for. Without a
 // review, it returns the most that the ticket allows.
-func (f *flowState) grantedSpan(n *review.Note) string {
+func (f *flowState) grantedSpan(n *review.Note) string { return spanOf(f.terms, n) }
+
+func spanOf(t review.Terms, n *review.Note) string {
 	switch {
-	case f.terms.Span == nil:
+	case t.Span == nil:
 		return ""
 	case n.Grant != nil:
-		return inWords(min(f.terms.MaxValidity, n.Grant.Duration()))
+		return inWords(min(t.MaxValidity, n.Grant.Duration()))
 	default:
-		return inWords(f.terms.MaxValidity)
+		return inWords(t.MaxValidity)
 	}
 }
 

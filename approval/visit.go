@@ -6,6 +6,7 @@ import (
 	"net/http"
 	"net/url"
 	"strings"
+	"time"
 
 	"github.com/sirupsen/logrus"
 
@@ -31,6 +32,9 @@ type visit struct {
 
 	mildProblem bool   // the problem is no failure, and is not shown in red
 	passkeyURL  string // offered after a fresh sign-in has failed
+
+	twins         []twinView
+	historyFailed bool // the inbox could not say how the flow ended
 }
 
 func (v *visit) serve(p *Page, r *http.Request) {
@@ -69,7 +73,7 @@ func (v *visit) readPress() bool {
 	return true
 }
 
-// dispatch reads the flow, checks the request's origin and identifies the visitor.
+// dispatch reads the flow, and serves it.
 func (v *visit) dispatch() (err error) {
 	if err := v.check(); err != nil {
 		return err
@@ -77,9 +81,18 @@ func (v *visit) dispatch() (err error) {
 	if v.pageURL, err = v.publicURL(); err != nil {
 		return err
 	}
+	readAt := time.Now()
 	if err := v.read(v.r.Context()); err != nil {
 		return err
 	}
+	if !v.posted() {
+		v.saveAsFound(readAt)
+	}
+	return v.serveLoaded()
+}
+
+// serveLoaded checks the request's origin and identifies the visitor.
+func (v *visit) serveLoaded() error {
 	if v.posted() && !isSameOrigin(v.r, v.pageURL) {
 		v.logFailure(logrus.WarnLevel, errors.New("a POST came from another origin"))
 		v.render(http.StatusForbidden, View{State: BadRequest})
@@ -119,6 +132,10 @@ func (v *visit) serveSignedIn() error {
 	}
 	v.account = v.accountTag()
 
+	if v.approvesWithDenialText() {
+		v.problem = v.didNotCount("you had typed a reason for denying") + " Press Deny to send it, or delete it and press Approve."
+		return v.show(http.StatusBadRequest)
+	}
 	err := v.applyPress(v.press)
 	refusal, refused := errors.AsType[review.Refusal](err)
 	switch {

@@ -15,6 +15,7 @@ import (
 	"github.com/macfly-go/tp"
 	"github.com/macfly-go/tp/internal/test/testdb"
 	. "github.com/macfly-go/tp/internal/test/testkit"
+	"github.com/macfly-go/tp/kv"
 	"github.com/macfly-go/tp/pgstore"
 	"github.com/macfly-go/tp/redisstore"
 )
@@ -29,6 +30,8 @@ type database struct {
 	url string
 	// open returns a store with connections of its own, and a way to sever them.
 	open         func() (store tp.Store, sever func())
+	openKV       func() kv.Store
+	expireFlows  func()
 	listeners    func() int
 	cutListeners func()
 	operations   func() int // commands or transactions so far
@@ -72,6 +75,8 @@ func onRedis(t testing.TB, server *testdb.Server) database {
 			t.Cleanup(func() { Check(store.Close()) })
 			return store, func() { _ = client.Close() }
 		},
+		openKV:       func() kv.Store { return Must(redisstore.NewKV(server.Client(t))) },
+		expireFlows:  func() { Check(admin.Del(ctx, admin.Keys(ctx, "tp:flow:[A-Z2-7]*").Val()...).Err()) },
 		listeners:    func() int { return int(admin.PubSubNumSub(ctx, "tp:changed").Val()["tp:changed"]) },
 		cutListeners: func() { Check(admin.ClientKillByFilter(ctx, "TYPE", "pubsub").Err()) },
 		operations: func() int {
@@ -97,6 +102,12 @@ func onPostgres(t testing.TB, server *testdb.Server) database {
 			t.Cleanup(sever)
 			return store, sever
 		},
+		openKV: func() kv.Store {
+			store := Must(pgstore.NewKV(t.Context(), server.Pool(t)))
+			t.Cleanup(func() { Check(store.Close()) })
+			return store
+		},
+		expireFlows:  func() { Must(admin.Exec(t.Context(), `UPDATE tp_flows SET expires_at = now()`)) },
 		listeners:    func() int { return count(`SELECT count(*)` + listening) },
 		cutListeners: func() { count(`SELECT count(pg_terminate_backend(pid))` + listening) },
 		operations:   func() int { return count(`SELECT sum(xact_commit)::bigint FROM pg_stat_database`) },

@@ -20,6 +20,7 @@ import (
 const (
 	firstRelease  = "92f32198754e641d8afd335cd3d8d2d1e69674f4"
 	secondRelease = "88f72fc8344f281a2317a306b9f80fc2ad845b56" // with reviews
+	thirdRelease  = "eb0307589794c7df15f1df56f8dbdba32d5da29b" // with the gate
 )
 
 // buildReleased builds testdata/released, with the page in that file, in a copy of the commit.
@@ -77,6 +78,7 @@ func startMixed(t *testing.T, db database, program string) *mixed {
 	m.location = front.URL
 	// The released replica goes first, so the table is the one that it creates.
 	m.released = Launch(t, exec.Command(program, db.url, m.location, hex.EncodeToString(key)), `listening on (\S+)`)[0]
+	m.board.kv = db.openKV()
 	m.current = startReplica(t, db, m.location, m.board.routes).address
 	return m
 }

@@ -19,17 +19,21 @@ import (
 	"github.com/macfly-go/tp/approval"
 	"github.com/macfly-go/tp/caveats"
 	. "github.com/macfly-go/tp/internal/test/testkit"
+	"github.com/macfly-go/tp/kv"
 )
 
 // A board serves the approval page on replicas, and keeps what they all notify.
-type board struct{ notices Recorder[approval.Request] }
+type board struct {
+	notices Recorder[approval.Request]
+	kv      kv.Store // if there is an inbox
+}
 
 func (b *board) routes(server *tp.TP) http.Handler { return b.page(server).Handler() }
 
 // page signs in whoever the header Person names, as one of the group "oncall".
 func (b *board) page(server *tp.TP) *approval.Page {
 	return &approval.Page{
-		TP: server,
+		TP: server, KV: b.kv,
 		Identify: func(r *http.Request) (*approval.Visitor, error) {
 			id := r.Header.Get("Person")
 			return &approval.Visitor{ID: id, Name: id, Access: &caveats.Person{ID: id, Email: id + "@example.com", Groups: []string{"oncall"}}}, nil

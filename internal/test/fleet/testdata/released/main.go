@@ -16,22 +16,28 @@ import (
 	"github.com/redis/go-redis/v9"
 
 	"github.com/macfly-go/tp"
-	"github.com/macfly-go/tp/internal/testkit"
 	"github.com/macfly-go/tp/pgstore"
 	"github.com/macfly-go/tp/redisstore"
 )
 
+func must[T any](value T, err error) T {
+	if err != nil {
+		log.Fatal(err)
+	}
+	return value
+}
+
 func openStore(url string) (tp.Store, error) {
 	const pages = tp.PrefixMunger("/user/")
 	if strings.HasPrefix(url, "redis") {
-		return redisstore.New(pages, redis.NewClient(testkit.Must(redis.ParseURL(url))))
+		return redisstore.New(pages, redis.NewClient(must(redis.ParseURL(url))))
 	}
-	return pgstore.New(context.Background(), pages, testkit.Must(pgxpool.New(context.Background(), url)))
+	return pgstore.New(context.Background(), pages, must(pgxpool.New(context.Background(), url)))
 }
 
 func main() {
-	third := &tp.TP{Store: testkit.Must(openStore(os.Args[1])), Location: os.Args[2], Key: testkit.Must(hex.DecodeString(os.Args[3]))}
-	listener := testkit.Must(net.Listen("tcp", "127.0.0.1:0"))
+	third := &tp.TP{Store: must(openStore(os.Args[1])), Location: os.Args[2], Key: must(hex.DecodeString(os.Args[3]))}
+	listener := must(net.Listen("tcp", "127.0.0.1:0"))
 	fmt.Println("listening on", listener.Addr())
 	log.Fatal(http.Serve(listener, routes(third)))
 }
