@@ -2,6 +2,7 @@ package main
 
 import (
 	"context"
+	"crypto/tls"
 	"errors"
 	"fmt"
 	"net"
@@ -10,9 +11,11 @@ import (
 	"path/filepath"
 	"slices"
 	"strings"
+	"time"
 
 	"github.com/macfly-go/tp"
 	"github.com/macfly-go/tp/approval"
+	"github.com/macfly-go/tp/cmd/tp/internal/certs"
 	"github.com/macfly-go/tp/cmd/tp/internal/demo"
 	"github.com/macfly-go/tp/cmd/tp/internal/flowstore"
 	"github.com/macfly-go/tp/cmd/tp/internal/service"
@@ -23,6 +26,7 @@ import (
 const (
 	pagesPath         = "/approve/"
 	maxFlowsPerMinute = 30 // for each ticket, on each replica
+	flushTime         = 5 * time.Second
 )
 
 // A signIn is a login.Provider, or the demo's stand-in for one.
@@ -30,6 +34,7 @@ type signIn interface {
 	http.Handler
 	Identify(*http.Request) (*approval.Visitor, error)
 	LoginURL(pageURL string) string
+	LogoutURL(pageURL string) string
 }
 
 // run serves until ctx ends.
@@ -39,11 +44,18 @@ func (f *serveFlags) run(ctx context.Context) error {
 	if err != nil {
 		return err
 	}
+	serverTLS, err := certs.Config(f.certFile, f.certKeyFile, log)
+	if err != nil {
+		return badInput("%w", err)
+	}
 	listener, err := net.Listen("tcp", f.listen)
 	if err != nil {
 		return badInput("-listen: %w", err)
 	}
 	defer func() { _ = listener.Close() }()
+	if serverTLS != nil {
+		listener = tls.NewListener(listener, serverTLS)
+	}
 	var demoDir string
 	if f.demo {
 		if demoDir, err = os.MkdirTemp("", "tp-demo-"); err != nil {
@@ -66,7 +78,7 @@ func (f *serveFlags) run(ctx context.Context) error {
 	defer store.Close()
 	values, err := store.OpenKV(ctx)
 	if err != nil {
-		log.WithError(err).Warn("running without the key-value store, so a restart may lose notices")
+		log.WithError(err).Warn("running without the key-value store, so there is no inbox, and a restart may lose notices")
 	}
 	notify, drain, err := f.startWebhook(values, keys, log)
 	if err != nil {
@@ -81,11 +93,13 @@ func (f *serveFlags) run(ctx context.Context) error {
 	page := &approval.Page{
 		TP: third, Notify: notify, Describe: approval.Describe, Caveats: approval.ValidFor(f.validFor), Attest: f.attest,
 		ReviewTime: f.reviewTime, Remember: f.remember, RememberScope: f.signInRules(), MaxFlowsPerMinute: maxFlowsPerMinute,
+		KV: values, History: f.history,
 	}
 	flows, routes, err := f.connectPeople(ctx, page, keys)
 	if err != nil {
 		return err
 	}
+	defer flushInbox(page)
 	if f.demo {
 		routes[demo.TablePath] = demo.Table(f.location, keys[0])
 		if err := f.printTour(demoDir, keys[0]); err != nil {
@@ -95,6 +109,15 @@ func (f *serveFlags) run(ctx context.Context) error {
 	s := service.ThirdParty(third, flows, routes)
 	s.Ping, s.StopDelay = store.Ping, f.stopDelay
 	return s.Run(ctx, listener)
+}
+
+// flushInbox waits for the inbox's last writes, once the server has stopped.
+func flushInbox(page *approval.Page) {
+	ctx, cancel := context.WithTimeout(context.Background(), flushTime)
+	defer cancel()
+	if err := page.Flush(ctx); err != nil {
+		page.TP.Log.WithError(err).Error("the inbox may be incomplete")
+	}
 }
 
 // connectPeople tells the page who is there: by a sign-in, by passkeys, or by both. It
@@ -109,7 +132,7 @@ func (f *serveFlags) connectPeople(ctx context.Context, page *approval.Page, key
 		page.Passkey, routes[passkeyPath] = passkeys, passkeys
 		routes[passkeyPath+"/"] = http.RedirectHandler(f.location+passkeyPath, http.StatusSeeOther) // people type this URL
 		if f.passkeysAlone() {
-			page.Identify, page.LoginURL = passkeys.Identify, passkeys.LoginURL
+			page.Identify, page.LoginURL, page.LogoutURL = passkeys.Identify, passkeys.LoginURL, passkeys.LogoutURL
 			return roster.handler(page), routes, nil
 		}
 	}
@@ -117,7 +140,8 @@ func (f *serveFlags) connectPeople(ctx context.Context, page *approval.Page, key
 	if err != nil {
 		return nil, nil, err
 	}
-	page.Identify, page.LoginURL, routes[service.LoginPath] = people.Identify, people.LoginURL, people
+	page.Identify, page.LoginURL, page.LogoutURL = people.Identify, people.LoginURL, people.LogoutURL
+	routes[service.LoginPath] = people
 	if provider, ok := people.(*login.Provider); ok {
 		page.Fresh = provider
 	}
@@ -168,9 +192,9 @@ func (f *serveFlags) settleDemo(dir string, bound *net.TCPAddr) error {
 	switch {
 	case f.location != "":
 	case isSet(f.flags, "listen") && f.peopleFile == "":
-		f.location = "http://" + bound.String()
+		f.location = f.scheme() + "://" + bound.String()
 	default:
-		f.location = fmt.Sprint("http://localhost:", bound.Port)
+		f.location = fmt.Sprint(f.scheme(), "://localhost:", bound.Port)
 	}
 	if location, _ := origin.Parse(f.location); f.peopleFile != "" || origin.Host(location) != "localhost" {
 		return nil

@@ -18,12 +18,13 @@ type serveFlags struct {
 	flags *flag.FlagSet
 
 	listen, location, notifyBody     string
+	certFile, certKeyFile            string
 	peopleFile                       string
 	key, clientSecret, store, notify *input
 	oldKeyFiles, oldKeyEnvs          list
 	returnTo                         list
 	validFor, remember, reviewTime   time.Duration
-	stopDelay                        time.Duration
+	stopDelay, history               time.Duration
 	attest, demo                     bool
 
 	login  login.Config
@@ -47,13 +48,16 @@ func serve(flags *flag.FlagSet) func() (string, error) {
 	f.notify.holds(flags, "the URL of a webhook that hears of reviews")
 	flags.StringVar(&f.notifyBody, "notify-body", "", "send the webhook the JSON in this `file`, with the notice for each string \"$text\"")
 	flags.BoolVar(&f.demo, "demo", false, "try it on loopback, with no provider: anyone may sign in as anyone")
-	flags.StringVar(&f.listen, "listen", "", "listen for plain HTTP on this `host:port` (required)")
+	flags.StringVar(&f.listen, "listen", "", "listen on this `host:port` (required)")
+	flags.StringVar(&f.certFile, "tls-cert-file", "", "serve TLS with the certificate chain in this PEM `file`, which is read again when it changes")
+	flags.StringVar(&f.certKeyFile, "tls-key-file", "", "the PEM `file` with that certificate's private key")
 	flags.StringVar(&f.location, "location", "", "the public `URL`, as caveats name it (required)")
 	flags.Var(&f.oldKeyFiles, "old-key-file", "also open what was sealed with the key in this `file` (repeatable)")
 	flags.Var(&f.oldKeyEnvs, "old-key-env", "likewise, with the key in this environment `variable` (repeatable)")
 	flags.DurationVar(&f.validFor, "valid-for", time.Hour, "how long a discharge lasts, unless the ticket says less")
 	flags.DurationVar(&f.remember, "remember", 0, "after an approval, serve the same client at once for this `duration`, as in 8h (default: never)")
 	flags.DurationVar(&f.reviewTime, "review-time", time.Hour, "how long reviewers have to answer")
+	flags.DurationVar(&f.history, "history", 7*24*time.Hour, "how long the inbox, and a review's link, remember how it ended")
 	flags.BoolVar(&f.attest, "attest", false, "say in each discharge who asked and who approved; the first party must know that caveat")
 	flags.Var(&f.returnTo, "return-to", "let a web client at this `origin` have the browser sent back (repeatable)")
 	flags.DurationVar(&f.stopDelay, "stop-delay", 2*time.Second, "on a signal, fail /healthz but go on serving for this `duration`")
@@ -80,7 +84,7 @@ func serve(flags *flag.FlagSet) func() (string, error) {
 
 // check finds the mistakes that take no file and no network to find.
 func (f *serveFlags) check() error {
-	if err := noneEmpty(f.flags, "store-env", "store-file", "notify-env", "notify-file", "people-file"); err != nil {
+	if err := noneEmpty(f.flags, "store-env", "store-file", "notify-env", "notify-file", "people-file", "tls-cert-file", "tls-key-file"); err != nil {
 		return err
 	}
 	mode := f.checkProduction
@@ -102,6 +106,8 @@ func (f *serveFlags) check() error {
 		return badInput("-valid-for must be at least 1s")
 	case f.reviewTime < time.Second:
 		return badInput("-review-time must be at least 1s")
+	case f.history < time.Second:
+		return badInput("-history must be at least 1s")
 	case f.login.Lifetime < time.Second:
 		return badInput("-sign-in-for must be at least 1s")
 	case f.remember < 0:
@@ -163,7 +169,7 @@ func (f *serveFlags) checkDemo() error {
 	}
 	if f.listen == "" {
 		f.listen = "127.0.0.1:0"
-		if u, err := origin.Parse(f.location); err == nil && u.Scheme == "http" && origin.IsLoopback(u) {
+		if u, err := origin.Parse(f.location); err == nil && u.Scheme == f.scheme() && origin.IsLoopback(u) {
 			f.listen = net.JoinHostPort(u.Hostname(), origin.Port(u))
 		}
 	}
@@ -174,6 +180,14 @@ func (f *serveFlags) checkDemo() error {
 		return badInput("-listen must be a loopback HOST:PORT with -demo, which lets anyone sign in as anyone")
 	}
 	return nil
+}
+
+// scheme is the one that the listener speaks.
+func (f *serveFlags) scheme() string {
+	if f.certFile != "" {
+		return "https"
+	}
+	return "http"
 }
 
 func isOrigin(s string) bool {

@@ -83,13 +83,13 @@ func (p *peopleFile) members(context.Context) ([]passkey.Member, error) {
 // handler serves the page with the roster as part of its RememberScope. A remembered
 // client has no sign-in that the removal of a line could end, so any change ends them all.
 func (p *peopleFile) handler(page *approval.Page) http.Handler {
+	current := page.Handler() // first, so that the page's copies share its inbox
 	if page.Remember == 0 {
-		return page.Handler()
+		return current
 	}
 	var (
-		mu      sync.Mutex
-		scope   string
-		current http.Handler
+		mu    sync.Mutex
+		scope string
 	)
 	return http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
 		mu.Lock()

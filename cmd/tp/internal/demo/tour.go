@@ -19,6 +19,7 @@ To have one request approved, run in another terminal:
 
 The first command prints a link. Open it, sign in as %[10]s, and approve.
 The second then works, and only once.
+Requests also wait in the inbox, at %[1]s/
 
 To have a token approved for a span of time, run:
 
