@@ -123,7 +123,7 @@ func (f *dischargeFlags) readCredentials() (options []tp.ClientOption, err error
 	if !f.credentials.given() {
 		return nil, nil
 	}
-	if err := apart(f.tokens, f.credentials); err != nil {
+	if err := notBothFromStdin(f.tokens, f.credentials); err != nil {
 		return nil, err
 	}
 	text, err := f.credentials.read()

@@ -80,7 +80,7 @@ func serveGate(flags *flag.FlagSet) func() (string, error) {
 
 // check finds the mistakes that take no file and no network to find.
 func (f *gateFlags) check() error {
-	if missing := lacking(
+	if missing := missingFlags(
 		required{"-listen", f.listen != ""}, required{"-location", f.gate.Location != ""}, required{"-upstream", f.proxy.Upstream != ""},
 		required{"-key-file (or -key-env)", f.key.given()}, required{"-third-party", f.gate.ThirdParty != ""},
 		required{"-shared-key-file (or -shared-key-env)", f.sharedKey.given()},

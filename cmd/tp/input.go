@@ -51,8 +51,8 @@ func (in *input) flag() string {
 	return "-" + in.name + "-file"
 }
 
-// apart returns an error if both inputs would read standard input.
-func apart(a, b *input) error {
+// notBothFromStdin returns an error if both inputs would read standard input.
+func notBothFromStdin(a, b *input) error {
 	if a.fromStdin() && b.fromStdin() {
 		return badInput("the %[1]s and the %[2]s cannot both come from standard input: use -%[2]s-file or -%[2]s-env", a.name, b.name)
 	}

@@ -39,7 +39,7 @@ func readKey(in *input) (macaroon.EncryptionKey, error) {
 }
 
 func readHeaderAndKey(tokens, keyInput *input) (*header, macaroon.EncryptionKey, error) {
-	if err := apart(tokens, keyInput); err != nil {
+	if err := notBothFromStdin(tokens, keyInput); err != nil {
 		return nil, nil, err
 	}
 	key, err := readKey(keyInput)

@@ -128,7 +128,7 @@ func (f *serveFlags) passkeysAlone() bool {
 
 func (f *serveFlags) checkProduction() error {
 	alone := f.passkeysAlone()
-	missing := lacking(
+	missing := missingFlags(
 		required{"-listen", f.listen != ""}, required{"-location", f.location != ""}, required{"-key-file (or -key-env)", f.key.given()},
 		required{"-issuer", alone || f.login.Issuer != ""}, required{"-client-id", alone || f.login.ClientID != ""},
 		required{"-client-secret-file (or -client-secret-env)", alone || f.clientSecret.given()},

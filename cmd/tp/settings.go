@@ -18,8 +18,8 @@ type required struct {
 	given bool
 }
 
-// lacking lists the flags that were not given.
-func lacking(all ...required) string {
+// missingFlags lists the flags that were not given.
+func missingFlags(all ...required) string {
 	var missing []string
 	for _, r := range all {
 		if !r.given {
@@ -49,7 +49,7 @@ func oneFromStdin(inputs ...*input) error {
 	var stdin *input
 	for _, in := range inputs {
 		if in.file == "-" && stdin != nil {
-			return apart(stdin, in)
+			return notBothFromStdin(stdin, in)
 		} else if in.file == "-" {
 			stdin = in
 		}
