@@ -11,7 +11,6 @@ import (
 	"github.com/superfly/macaroon/bundle"
 
 	"github.com/macfly-go/tp/internal/guard"
-	"github.com/macfly-go/tp/internal/wire"
 )
 
 // ErrDischargeRequired is for a [FirstParty]'s Verifier to fail a token with when
@@ -102,7 +101,8 @@ func (fp *FirstParty) Authorize(r *http.Request, access macaroon.Access) (keyID 
 	g := fp.guard(func(*http.Request) macaroon.Access { return access })
 	keyID, denial := g.Authorize(r)
 	if denial != nil {
-		return nil, denialError{denial}
+		denial.Wrapped = append(denial.Wrapped, &Error{denial.Status, denial.Message})
+		return nil, denial
 	}
 	return keyID, nil
 }
@@ -114,17 +114,6 @@ func (fp *FirstParty) guard(access func(*http.Request) macaroon.Access) guard.Gu
 		g.CacheFor, g.Revocations, g.FirstPartyID = fp.CacheFor, fp.Revocations, &fp.Verifier
 	}
 	return g
-}
-
-// A denialError lets other modules inspect a guard's denial, whose type is internal.
-type denialError struct{ *guard.Denial }
-
-func (e denialError) Unwrap() []error {
-	wrapped := []error{e.Denial, &Error{e.Status, e.Message}}
-	if e.Challenge == wire.ChallengeDischargeRequired {
-		wrapped = append(wrapped, ErrDischargeRequired)
-	}
-	return wrapped
 }
 
 // VerifiedCaveats returns copies of the caveats and trusted attestations of the

@@ -108,7 +108,7 @@ func (tp *TP) RespondError(w http.ResponseWriter, r *http.Request, statusCode in
 		kind = EventInvalid // no flow ends here
 	}
 	tp.emit(r.Context(), refOf(t), Event{Kind: kind, Status: statusCode, Err: refusal})
-	writeError(w, refusal)
+	wire.WriteError(w, statusCode, refusal.Msg)
 }
 
 // RespondPoll starts a flow and tells the client to poll for its result. It
@@ -195,10 +195,6 @@ var (
 	errBadMethod   = &Error{http.StatusMethodNotAllowed, "method not allowed"}
 )
 
-func writeError(w http.ResponseWriter, e *Error) {
-	wire.WriteError(w, e.StatusCode, e.Msg)
-}
-
 // isFinalStatus reports whether a response can end with the status.
 func isFinalStatus(status int) bool { return status >= 200 && status <= 999 }
 
@@ -219,7 +215,8 @@ func publicError(err error) *Error {
 
 // fail reports err and answers the request with its public form.
 func (tp *TP) fail(w http.ResponseWriter, r *http.Request, ref flowRef, err error) {
-	writeError(w, tp.report(w, r, ref, err))
+	public := tp.report(w, r, ref, err)
+	wire.WriteError(w, public.StatusCode, public.Msg)
 }
 
 // report emits the event for err, and readies w's headers for the answer.

@@ -11,12 +11,15 @@ import (
 
 const maxReasonLength = 512
 
-// A Denial is the error for a request that no token grants. Its fields are for the
-// caller. Its Error method gives the private reason, which is for logs.
+// A Denial is the error for a request that no token grants. Status, Message and Challenge are
+// for the caller. Its Error method gives the private reason, which is for logs.
 type Denial struct {
 	Status    int
 	Message   string
 	Challenge string // the WWW-Authenticate header, or empty
+
+	// Wrapped is what errors.Is and errors.As find in it. Other modules cannot name this type.
+	Wrapped []error
 
 	reason error
 }
@@ -39,6 +42,8 @@ func (o outcome) denial() Denial {
 func (d *Denial) Error() string {
 	return safetext.Shorten(safetext.Redact(d.reason.Error()), maxReasonLength)
 }
+
+func (d *Denial) Unwrap() []error { return d.Wrapped }
 
 // ServeHTTP sends the denial to the caller, without the private reason.
 func (d *Denial) ServeHTTP(w http.ResponseWriter, _ *http.Request) {

@@ -64,10 +64,14 @@ func (g *Guard) Serve(w http.ResponseWriter, r *http.Request, next http.Handler)
 // Authorize returns the key ID of the token that grants a request, or else the denial.
 func (g *Guard) Authorize(r *http.Request) (keyID []byte, _ *Denial) {
 	o := g.judge(r)
-	if o.verdict != granted {
-		return nil, new(o.denial())
+	if o.verdict == granted {
+		return []byte(o.keyID), nil
 	}
-	return []byte(o.keyID), nil
+	denial := o.denial()
+	if o.verdict == undischarged {
+		denial.Wrapped = []error{g.ErrDischargeRequired}
+	}
+	return nil, &denial
 }
 
 func (g *Guard) judge(r *http.Request) outcome {
