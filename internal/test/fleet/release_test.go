@@ -25,22 +25,34 @@ const (
 
 // buildReleased builds testdata/released, with the page in that file, in a copy of the commit.
 func buildReleased(t *testing.T, releasedCommit, page string) (program string) {
-	if exec.Command("git", "cat-file", "-e", releasedCommit+"^{commit}").Run() != nil {
+	dir := checkOut(t, releasedCommit)
+	NoError(t, os.CopyFS(filepath.Join(dir, "replica"), os.DirFS("testdata/released")))
+	return buildIn(t, dir, "replica/main.go", "replica/"+page)
+}
+
+// checkOut copies a commit into a new folder.
+func checkOut(t *testing.T, commit string) (dir string) {
+	if exec.Command("git", "cat-file", "-e", commit+"^{commit}").Run() != nil {
 		t.Skip("this checkout lacks the released commit")
 	}
-	dir := t.TempDir()
-	run := func(in, name string, args ...string) {
-		cmd := exec.Command(name, args...)
-		cmd.Dir = in
-		if output, err := cmd.CombinedOutput(); err != nil {
-			t.Fatalf("%s: %v\n%s", cmd, err, output)
-		}
+	dir = t.TempDir()
+	runIn(t, "../../..", "git", "archive", "-o", filepath.Join(dir, "released.tar"), commit)
+	runIn(t, dir, "tar", "-xf", "released.tar")
+	return dir
+}
+
+func buildIn(t *testing.T, dir string, sources ...string) (program string) {
+	program = filepath.Join(t.TempDir(), "released.exe")
+	runIn(t, dir, "go", append([]string{"build", "-buildvcs=false", "-o", program}, sources...)...)
+	return program
+}
+
+func runIn(t *testing.T, dir, name string, args ...string) {
+	cmd := exec.Command(name, args...)
+	cmd.Dir = dir
+	if output, err := cmd.CombinedOutput(); err != nil {
+		t.Fatalf("%s: %v\n%s", cmd, err, output)
 	}
-	run("../../..", "git", "archive", "-o", filepath.Join(dir, "released.tar"), releasedCommit)
-	run(dir, "tar", "-xf", "released.tar")
-	NoError(t, os.CopyFS(filepath.Join(dir, "replica"), os.DirFS("testdata/released")))
-	run(dir, "go", "build", "-buildvcs=false", "-o", "replica.exe", "replica/main.go", "replica/"+page)
-	return filepath.Join(dir, "replica.exe")
 }
 
 // A mixed fleet is a released replica and a new one, behind a proxy that is told
