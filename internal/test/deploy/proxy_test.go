@@ -49,14 +49,19 @@ access_log off;
 %s
 }`
 
-// startProxy runs the manual's configuration, with this test's addresses and
-// files, and with the further edits: pairs of old and new text.
+// startProxy runs the manual's configuration for two replicas of a third party.
 func startProxy(t *testing.T, name string, replicas [2]string, edits ...string) *proxy {
+	return startProxyOf(t, "", name, append(edits, "127.0.0.1:8081", replicas[0], "127.0.0.1:8082", replicas[1])...)
+}
+
+// startProxyOf runs the first configuration after a heading of the manual, with this
+// test's address and files, and with the further edits: pairs of old and new text.
+func startProxyOf(t *testing.T, heading, name string, edits ...string) *proxy {
 	program, port := testdb.Program(t, name, name), testdb.FreePort()
 	address := fmt.Sprint("127.0.0.1:", port)
 	p := &proxy{t: t, name: name, dir: testdb.Folder(t), location: "https://" + address}
-	p.config = Documented(manual, "(?s)```"+name+"\n(.*?)```")
-	edits = append(edits, "127.0.0.1:8081", replicas[0], "127.0.0.1:8082", replicas[1], "/etc/tp", p.dir)
+	p.config = Documented(manual, "(?s)"+heading+".*?```"+name+"\n(.*?)```")
+	edits = append(edits, "/etc/tp", p.dir)
 	args := []string{"-db", "-f", "proxy.conf"}
 	if name == "nginx" {
 		p.config = fmt.Sprintf(nginxMain, Documented(manual, "(?s)```nginx\n(worker_.*?)```"), p.config)
