@@ -203,6 +203,7 @@ func TestAGateThatCannotWork(t *testing.T) {
 		"a Review or a User": func(a *api) { a.require(&caveats.Group{Names: []string{"ops"}}, &caveats.Presence{}) },
 		"with neither":       func(a *api) { a.require() },
 		"writes itself":      func(a *api) { a.require(onCall, &caveats.Requester{ID: "admin"}) },
+		"tp.Span":            func(a *api) { a.require(onCall, &caveats.Span{Seconds: 60}) },
 		"is nil":             func(a *api) { a.require(onCall, (*caveats.User)(nil)) },
 		"a Location":         func(a *api) { a.Location = "" },
 		"a ThirdParty":       func(a *api) { a.ThirdParty = "" },

@@ -101,7 +101,7 @@ func (a *api) expect(w *httptest.ResponseRecorder, status int, says string) stri
 
 func (a *api) challenge(c call) string {
 	a.Helper()
-	return a.expect(a.send(c, ""), 403, "needs approval")
+	return a.expect(a.send(c, "ask"), 403, "needs approval")
 }
 
 func decode(token string) *macaroon.Macaroon {

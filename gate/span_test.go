@@ -44,24 +44,31 @@ func TestASpan(t *testing.T) {
 			other.header.Set(name, "other")
 			a.pending(other)
 		}
+		other = dropOrders()
+		other.host = "other.example.test"
+		a.pending(other)
 		for _, other := range []held.Request{{}, {Span: span.Span, Summary: "write /"}, {Span: time.Hour, Summary: span.Summary}} {
 			a.holdAs(other)
 			a.pending(c)
 		}
 		a.expect(a.send(c, "ask"), 500, "internal")
 	})
-	withWait(t, "lasts from the approval", func(a *waitingAPI) {
-		a.holdAs(span)
-		a.pending(c)
-		time.Sleep(59 * time.Minute) // of the hour in which to approve
-		a.decide("approve")
-		for _, pause := range []time.Duration{4 * time.Minute, 5*time.Minute + 59*time.Second} {
-			time.Sleep(pause)
-			Equal(a, "status", a.send(c, "").Code, 200)
-		}
-		time.Sleep(2 * time.Second)
-		a.pending(c)
-	})
+	for name, times := range map[string][2]time.Duration{
+		"collected late": {0, 9 * time.Minute}, "approved near the end of the hour": {59 * time.Minute, 0},
+	} {
+		withWait(t, "lasts from the approval, "+name, func(a *waitingAPI) {
+			a.holdAs(span)
+			a.pending(c)
+			time.Sleep(times[0])
+			a.decide("approve")
+			for _, pause := range []time.Duration{times[1], span.Span - times[1] - time.Second} {
+				time.Sleep(pause)
+				Equal(a, "status", a.send(c, "").Code, 200)
+			}
+			time.Sleep(2 * time.Second)
+			a.pending(c)
+		})
+	}
 	withWait(t, "ends even if the discharge does not", func(a *waitingAPI) {
 		third, asked := NewTP(), 0
 		a.network.Handle(Location, third.Handler(http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {

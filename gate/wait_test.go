@@ -18,6 +18,7 @@ import (
 
 	"github.com/macfly-go/tp/caveats"
 	"github.com/macfly-go/tp/internal/store/ledger"
+	"github.com/macfly-go/tp/internal/store/sealed"
 	. "github.com/macfly-go/tp/internal/test/testkit"
 )
 
@@ -176,6 +177,17 @@ func TestWhatMustStillHoldAfterTheWait(t *testing.T) {
 			Equal(a, "and nothing was used up", a.send(c, "").Code, 200)
 		})
 	}
+	withWait(t, "the caller's groups", func(a *waitingAPI) {
+		third, groups := NewTP(), []string{"dev"}
+		a.Caller = func(*http.Request) (*caveats.Requester, error) {
+			return &caveats.Requester{ID: "job", Groups: groups}, nil
+		}
+		a.network.Handle(Location, third.Handler(http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
+			groups = nil
+			third.RespondDischarge(w, r, vouched, &caveats.Group{Names: []string{"dev"}})
+		}), nil).ServeHTTP)
+		a.refused(a.send(c, ""), 403, "a caveat of the approval refuses")
+	})
 	withWait(t, "a revoked approval", func(a *waitingAPI) {
 		a.Revocations = revocations(func(string) (bool, error) { return true, nil })
 		answer := a.start(c.request(""))
@@ -284,6 +296,22 @@ func TestOutagesDuringAWait(t *testing.T) {
 		a.pending(c)
 		Equal(a, "ran", a.ran.Count(), 1)
 	})
+	withWait(t, "a call that is overtaken leaves the next review alone", func(a *waitingAPI) {
+		slowCall, overtaken := context.WithValue(a.Context(), modelCallKey{}, true), make(chan struct{})
+		a.store.hook = func(ctx context.Context, operation string) error {
+			if operation == "save" && ctx.Value(modelCallKey{}) != nil {
+				<-overtaken
+			}
+			return nil
+		}
+		fast, slow := a.start(c.request("")), a.start(c.request("").WithContext(slowCall))
+		a.decide("approve")
+		Equal(a, "status", (<-fast).Code, 200)
+		next := a.start(c.request(""))
+		close(overtaken)
+		a.refused(<-slow, 409)
+		Equal(a, "link", a.pending(c), (<-next).Header().Get("Approval-Pending"))
+	})
 	withWait(t, "a third party that refuses or limits", func(a *waitingAPI) {
 		a.Wait = time.Millisecond
 		for i := range 10 {
@@ -337,6 +365,10 @@ func TestAMultipartFormMatchesUnderAnotherBoundary(t *testing.T) {
 		for _, value := range []string{"BOUNDARY", "\r\n--BOUNDARY x", "users"} {
 			a.pending(form(value))
 		}
+		cut := form("orders")
+		cut.body = cut.body[strings.Index(cut.body, "\n")+1:] // its first field is now no field
+		a.pending(cut)
+		a.expect(a.send(form("orders"), a.approve(form("orders"))), 403, "another request")
 		again := form("orders")
 		Equal(a, "status", a.send(again, "").Code, 200)
 		Equal(a, "ran", a.ran.All(), []string{"DELETE /db/orders " + strings.TrimSpace(again.body)})
@@ -360,6 +392,11 @@ func TestRecordVersion1(t *testing.T) {
 			w := a.send(c, "")
 			Equal(a, "status and link", []any{w.Code, w.Header().Get("Approval-Pending") != ""}, []any{statuses[fields[0]], fields[0] == "open"})
 			Lacks(a, w.Body.String(), "unavailable")
+
+			key := Must(sealed.NewKey(a.Key, "gate: open requests"))
+			later := Must(key.Seal(map[string]any{"version": 2, "state": "refused"}, fields[1], fields[2]))
+			Must(a.KV.CompareAndSwap(a.Context(), fields[1], fields[2], Must(a.KV.Get(a.Context(), fields[1], fields[2])), later, time.Now().Add(time.Hour)))
+			a.refused(a.send(c, ""), 503, "store")
 		})
 		delete(statuses, fields[0])
 	}
