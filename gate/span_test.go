@@ -9,6 +9,7 @@ import (
 	"time"
 
 	"github.com/superfly/macaroon"
+	"github.com/superfly/macaroon/auth"
 
 	"github.com/macfly-go/tp"
 	"github.com/macfly-go/tp/caveats"
@@ -73,6 +74,7 @@ func TestASpan(t *testing.T) {
 		third, asked := NewTP(), 0
 		a.network.Handle(Location, third.Handler(http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
 			asked++
+			Equal(a, "the ticket's last caveats", Must(tp.CaveatsFromRequest(r))[4:], []macaroon.Caveat{&caveats.Span{Seconds: 600}, new(auth.MaxValidity(600))})
 			third.RespondDischarge(w, r, vouched)
 		}), nil).ServeHTTP)
 		a.ClientOptions = []tp.ClientOption{tp.WithHTTP(a.network.Client())}

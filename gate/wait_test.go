@@ -347,10 +347,13 @@ func TestAWaitOutlastsTheServersTimeouts(t *testing.T) {
 }
 
 func TestAMultipartFormMatchesUnderAnotherBoundary(t *testing.T) {
-	form := func(value string) call {
+	form := func(value string, boundary ...string) call {
 		var body bytes.Buffer
 		writer := multipart.NewWriter(&body)
-		Check(writer.WriteField("table", strings.ReplaceAll(value, "BOUNDARY", writer.Boundary())))
+		for _, own := range boundary {
+			Check(writer.SetBoundary(own))
+		}
+		Check(writer.WriteField("table", value))
 		Check(writer.WriteField("mode", "drop"))
 		Check(writer.Close())
 		c := dropOrders()
@@ -358,13 +361,14 @@ func TestAMultipartFormMatchesUnderAnotherBoundary(t *testing.T) {
 		return c
 	}
 	withWait(t, "", func(a *waitingAPI) {
-		for _, value := range []string{"BOUNDARY", "\r\n--BOUNDARY x", "orders"} {
+		const boundary = "0123456789abcdef"
+		const endsEarly = "orders\r\n--" + boundary + "--" // under that boundary, the form has one field
+		for _, value := range []string{endsEarly, "orders"} {
 			a.pending(form(value))
 			a.decide("approve")
 		}
-		for _, value := range []string{"BOUNDARY", "\r\n--BOUNDARY x", "users"} {
-			a.pending(form(value))
-		}
+		a.pending(form(endsEarly, boundary))
+		a.pending(form("users"))
 		cut := form("orders")
 		cut.body = cut.body[strings.Index(cut.body, "\n")+1:] // its first field is now no field
 		a.pending(cut)

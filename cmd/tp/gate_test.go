@@ -10,6 +10,7 @@ import (
 	"net/http/httptest"
 	"net/url"
 	"os"
+	"path"
 	"path/filepath"
 	"regexp"
 	"strings"
@@ -61,10 +62,10 @@ func TestTheManualsGate(t *testing.T) {
 	third := s.start(thirdAddress)
 	third.await(`"serving"`)
 	Check(os.WriteFile(filepath.Join(dir, "shared.key"), []byte(base64.StdEncoding.EncodeToString(Key)), 0o600))
-	section := strings.NewReplacer("127.0.0.1:8090", address, "https://db.example.com", "http://"+address, "http://127.0.0.1:5984", db.url,
-		"https://auth.example.com", s.location).Replace(Documented("../../docs/gate.md", `(?s)## Put a gate before any service(.*?)\n## `))
-	blocks := regexp.MustCompile("(?s)```sh\n(.*?)```").FindAllStringSubmatch(section, -1)
-	Equal(t, "blocks", len(blocks), 3)
+	page := strings.NewReplacer("-wait 25s", "-wait 1s", "127.0.0.1:8090", address, "https://db.example.com", "http://"+address, "http://127.0.0.1:5984", db.url,
+		"https://auth.example.com", s.location).Replace(Documented("../../docs/gate.md", `(?s)(.*)`))
+	blocks := regexp.MustCompile("(?s)```sh\n(.*?)```").FindAllStringSubmatch(page, -1)
+	Equal(t, "blocks", len(blocks), 4)
 	shell := func(script string) *process {
 		return launch(t, dir, []string{"PATH=" + filepath.Dir(program()) + ":" + os.Getenv("PATH"), "CI=true", "DB_AUTH=Bearer hunter2"}, "sh", "-ec", script)
 	}
@@ -72,30 +73,38 @@ func TestTheManualsGate(t *testing.T) {
 	gate := shell(blocks[0][1])
 	gate.await(`"serving"`)
 	shell(blocks[1][1]).ends(success)
-	job := shell(blocks[2][1])
-	page := job.await(`Reviewers can answer at (\S+)\s`)
-	notice := <-s.hooked
-	Has(t, notice["text"].(string), page, "DELETE /db/orders", "nightly-job", "Rebuild the test data")
-	Equal(t, "arrivals while it is held", len(db.got.All()), 0)
-	approver, shown := signIn(s.idp, page, testidp.Person(reviewer))
-	Has(t, shown, "DELETE /db/orders", "nightly-job", "Rebuild the test data")
-	approver.post("decision=approve")
-	Equal(t, "the job's output", job.ends(success), "it ran")
+	approve := func(link string) {
+		approver, shown := signIn(s.idp, link, testidp.Person(reviewer))
+		Has(t, shown, "DELETE /db/orders", "nightly-job", "Rebuild the test data")
+		approver.post("decision=approve")
+	}
+	const arrival = "DELETE /db/orders Bearer hunter2 nightly-job id-" + reviewer
 
-	drop, _, _ := strings.Cut(blocks[2][1], "\n")
+	job := shell(blocks[2][1])
+	gate.await(`"status":503`)
+	Equal(t, "arrivals while it is held", len(db.got.All()), 0)
+	notice := (<-s.hooked)["text"].(string)
+	Has(t, notice, "DELETE /db/orders", "nightly-job", "Rebuild the test data")
+	link := regexp.MustCompile(s.location + `/[\w/-]+`).FindString(notice)
+	approve(link)
+	Has(t, job.ends(success), "has not run", link, "it ran")
+	Equal(t, "arrivals", db.got.All(), []string{arrival})
+	admitted := gate.await(`(.*"status":200.*)\n`)
+	Has(t, admitted, `"caller":"nightly-job"`, `"approved_by":["id-`+reviewer+`"]`, `"route":"/db/orders"`)
+	Has(t, third.stderr.String(), regexp.MustCompile(`"approval":("[^"]+")`).FindStringSubmatch(admitted)[1]) // the two records meet
+
+	job = shell(blocks[3][1])
+	approve(job.await(`Reviewers can answer at (\S+)\s`))
+	Equal(t, "the job's output", job.ends(success), "it ran")
+	drop, _, _ := strings.Cut(blocks[3][1], "\n")
 	const again = "\n" + `drop -i -H "Approval: $(cat approval)"`
 	Has(t, shell(drop+again).ends(success), "409 Conflict", "has been used")
 	Has(t, shell(strings.Replace(drop, "/orders", "/users", 1)+again).ends(success), "403 Forbidden", "for another request", "tp discharge")
-	Equal(t, "arrivals", db.got.All(), []string{"DELETE /db/orders Bearer hunter2 nightly-job id-" + reviewer})
+	Equal(t, "arrivals", db.got.All(), []string{arrival, arrival})
 
-	gate.await(`(?s)("msg":"request".*){4}`)
-	lines := strings.Split(strings.TrimSpace(gate.stderr.String()), "\n")
-	Equal(t, "lines: one at the start, and one for each request", len(lines), 5)
-	Has(t, lines[0], `"version":"`)
-	Has(t, lines[2], `"caller":"nightly-job"`, `"approved_by":["id-`+reviewer+`"]`, `"status":200`, `"route":"/db/orders"`)
-	Has(t, lines[3], `"approval":"`, `"error":"this approval has been used`)
-	Lacks(t, gate.stderr.String(), "fm2_", "hunter2")
-	Has(t, third.stderr.String(), regexp.MustCompile(`"approval":("[^"]+")`).FindStringSubmatch(lines[2])[1]) // the two records meet
+	gate.await(`"error":"this approval has been used`)
+	Has(t, gate.stderr.String(), `"version":"`)
+	Lacks(t, gate.stderr.String(), "fm2_", "hunter2", path.Base(link))
 }
 
 // A post is replicas of tp gate before one upstream. The test plays the third party.
