@@ -101,7 +101,7 @@ func (f *serveFlags) run(ctx context.Context) error {
 	}
 	defer flushInbox(page)
 	if f.demo {
-		routes[demo.TablePath] = demo.Table(f.location, keys[0])
+		routes[demo.TablePath] = demo.Table(ctx, f.location, keys[0])
 		if err := f.printTour(demoDir, keys[0]); err != nil {
 			return err
 		}

@@ -89,14 +89,19 @@ func TestTheDemosCommandsWorkWhenPasted(t *testing.T) {
 	Check(os.Mkdir(dir, 0o700))
 	server := launch(t, dir, nil, program(), "serve", "-demo")
 	testdb.Program(t, "curl", "curl")
-	commands := server.await(`(?s)terminal:\n\n(.*?)\n\n`)
-	_, last, _ := strings.Cut(commands, "\n")
-	shell := launch(t, t.TempDir(), nil, "sh", "-ec", commands+"\n"+last)
-	one := newVisitor()
-	one.open(shell.await(`answer at (\S+)\s`))
-	Has(t, one.post("email="+reviewer), "DELETE /db/orders")
+	curl := server.await(`(?s)terminal:\n\n(.*?)\n\n`)
+	inbox, one := server.await(`inbox at (\S+)\s`), newVisitor()
+	shell := launch(t, t.TempDir(), nil, "sh", "-ec", curl)
+	one.open(inbox)
+	one.post("email=" + reviewer)
+	var review string
+	Eventually(t, "the inbox has the request", func() bool {
+		review = regexp.MustCompile(`approve/[\w-]+`).FindString(one.open(inbox))
+		return review != ""
+	})
+	Has(t, one.open(inbox+review), "DELETE /db/orders", "Rebuild the test data")
 	one.post("decision=approve")
-	Has(t, shell.ends(success), "It ran once, approved by "+reviewer, "has been used")
+	Has(t, shell.ends(success), "It ran once, approved by "+reviewer)
 
 	shell, one = launch(t, t.TempDir(), nil, "sh", "-ec", server.await(`(?s)run:\n\n(.*?)\n\n`)), newVisitor()
 	Has(t, one.open(shell.page()), "Sign in as "+requester)

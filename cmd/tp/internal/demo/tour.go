@@ -14,12 +14,12 @@ Ctrl-C stops it and deletes its files.
 
 To have one request approved, run in another terminal:
 
-  curl -s -X DELETE %[11]s | %[2]s discharge -reason 'Rebuild the test data' > %[12]s
-  curl -s -X DELETE %[11]s -H "Approval: $(cat %[12]s)"
+  curl -sS -X DELETE %[11]s -H 'Approval-Reason: Rebuild the test data'
 
-The first command prints a link. Open it, sign in as %[10]s, and approve.
-The second then works, and only once.
-Requests also wait in the inbox, at %[1]s/
+curl waits. Open the inbox at %[1]s/ and sign in as %[10]s.
+Choose the request and approve it. It then runs, and curl prints the answer.
+The wait ends after %[12]v, but the review stays open. Run the same command again
+to go on waiting, or to run the request if you have approved it meanwhile.
 
 To have a token approved for a span of time, run:
 
@@ -38,7 +38,7 @@ Then choose "Switch account", sign in as %[10]s, and approve.
 func Tour(location, dir, keyFlag, keyValue string) string {
 	file := func(name string) string { return quote(filepath.ToSlash(filepath.Join(dir, name))) }
 	return fmt.Sprintf(tour, location, quote(program()), file("root.key"), file("token"), file("needs-review"), file("header"),
-		quote(location), keyFlag+" "+quote(filepath.ToSlash(keyValue)), requester, reviewer, quote(location+TablePath), file("approval"))
+		quote(location), keyFlag+" "+quote(filepath.ToSlash(keyValue)), requester, reviewer, quote(location+TablePath), tableWait)
 }
 
 // program returns "tp" if a shell would find this very program so, and else its path.
