@@ -1,6 +1,7 @@
 package proxy
 
 import (
+	"bytes"
 	"cmp"
 	"context"
 	"errors"
@@ -65,7 +66,8 @@ func (c *call) forward(r *http.Request, transport http.RoundTripper, chooseHeade
 	r = r.WithContext(httptrace.WithClientTrace(r.Context(), &httptrace.ClientTrace{
 		GotConn: func(httptrace.GotConnInfo) { relay.connected.Store(true) },
 	}))
-	if r.ContentLength != 0 && r.ProtoMajor == 1 {
+	whole, inMemory := r.Body.(memoryBody)
+	if !inMemory && r.ContentLength != 0 && r.ProtoMajor == 1 {
 		relay.uploading.Store(true)
 		r.Body = &upload{r.Body, &relay.uploading}
 	}
@@ -75,6 +77,9 @@ func (c *call) forward(r *http.Request, transport http.RoundTripper, chooseHeade
 			r.SetURL(c.upstream)
 			r.Out.URL.RawQuery = r.In.URL.RawQuery // ReverseProxy drops a query that it cannot parse
 			r.Out.Trailer = nil
+			if inMemory {
+				r.Out.Body = io.NopCloser(whole.Reader)
+			}
 			if c.KeepHost {
 				r.Out.Host = r.In.Host
 			}
@@ -160,6 +165,11 @@ func (r *relay) WriteHeader(status int) {
 	}
 	r.ResponseWriter.WriteHeader(status)
 }
+
+// A memoryBody has been read in full. Given its Reader, net/http sends it in one write with the headers.
+type memoryBody struct{ *bytes.Reader }
+
+func (memoryBody) Close() error { return nil }
 
 // An upload is a request's body that notes when it has ended.
 type upload struct {

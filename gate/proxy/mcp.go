@@ -102,7 +102,7 @@ func (m *mcpCall) readBody() (release func(), failure *core.Outcome) {
 
 // rewindBody lets the upstream, or a Caller that checks a signature, read the body as it was sent.
 func (m *mcpCall) rewindBody() {
-	m.r.Body, m.r.ContentLength, m.r.TransferEncoding = io.NopCloser(bytes.NewReader(m.body)), int64(len(m.body)), nil
+	m.r.Body, m.r.ContentLength, m.r.TransferEncoding = memoryBody{bytes.NewReader(m.body)}, int64(len(m.body)), nil
 }
 
 // errUnreadable stands in the log for the reader's errors, which may quote a tool's arguments.
