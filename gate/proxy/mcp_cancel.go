@@ -23,10 +23,6 @@ func (m *mcpCall) decide(request *core.Request) *core.Outcome {
 		return core.InternalError(err)
 	}
 	wait := cancellable.Begin(m.r.Context())
-	defer wait.End()
-	if err := context.Cause(wait.Context()); err != nil {
-		return interrupted(err) // before reviewers are told
-	}
 	request.MaxWait = max(maxMCPWait-time.Since(m.arrived), time.Millisecond)
 	request.Reauthenticate = func() (*caveats.Requester, *core.Outcome) {
 		if err := wait.Check(); err != nil {
@@ -37,18 +33,16 @@ func (m *mcpCall) decide(request *core.Request) *core.Outcome {
 	}
 	outcome := held.Decide(wait.Context(), m.w, m.gate, request)
 
-	// Spending an approval takes time too, so look once more.
-	if outcome.Kind == core.Run || errors.Is(outcome.Cause, core.ErrCallerLeft) {
-		if err := wait.Check(); err != nil {
-			id := outcome.ApprovalID
-			outcome = interrupted(err)
-			outcome.ApprovalID = id
-		}
+	// A cancellation may also come while the approval is being spent.
+	if err := wait.End(); err != nil && (outcome.Kind == core.Run || errors.Is(outcome.Cause, core.ErrCallerLeft)) {
+		stopped := interrupted(err)
+		stopped.ApprovalID = outcome.ApprovalID
+		return stopped
 	}
 	return outcome
 }
 
-// interrupted returns the outcome of a wait that [cancellation.Wait.Check] has ended.
+// interrupted returns the outcome of a wait that was cancelled, or could not be watched.
 func interrupted(cause error) *core.Outcome {
 	const callAgain = "to go on, call again with the same arguments"
 	if errors.Is(cause, cancellation.ErrCancelled) || errors.Is(cause, context.Canceled) {

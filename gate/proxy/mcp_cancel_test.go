@@ -1,9 +1,11 @@
 package proxy_test
 
 import (
+	"bytes"
 	"context"
 	"errors"
 	"fmt"
+	"io"
 	"net/http"
 	"net/http/httptest"
 	"os"
@@ -62,7 +64,8 @@ func (c mcpClient) post(replica http.Handler, message string) <-chan string {
 	return answer
 }
 
-// An mcpFleet is two replicas, and is itself the store and the ledger that they share.
+// An mcpFleet is two replicas, of which the second has a newer key. It is itself the store and
+// the ledger that they share.
 type mcpFleet struct {
 	kv.Store
 	a, b  http.Handler
@@ -75,6 +78,7 @@ type mcpFleet struct {
 	down      atomic.Bool
 	signedOut atomic.Bool
 	spent     *ledger.Memory
+	spends    atomic.Int32
 	onSpend   func()
 }
 
@@ -98,13 +102,19 @@ func newMCPFleet(t *testing.T) *mcpFleet {
 		caller := g.Caller
 		g.ThirdParty, g.Key, g.KV, g.Ledger, f.gates = f.third.URL, f.third.TP.Key, f, f, append(f.gates, g)
 		g.Caller = func(r *http.Request) (*caveats.Requester, error) {
-			if f.signedOut.Load() {
+			body := Must(io.ReadAll(r.Body)) // as a check of its signature would
+			r.Body = io.NopCloser(bytes.NewReader(body))
+			if f.signedOut.Load() || !bytes.Contains(body, []byte(`"jsonrpc"`)) {
 				return nil, nil
 			}
 			return caller(r)
 		}
 	}
-	f.a, f.b = mcpReplica(upstream.URL, share), mcpReplica(upstream.URL, share)
+	f.a = mcpReplica(upstream.URL, share)
+	f.b = mcpReplica(upstream.URL, func(g *gate.Gate) {
+		share(g)
+		g.Key, g.OldKeys = macaroon.NewEncryptionKey(), []macaroon.EncryptionKey{g.Key}
+	})
 	return f
 }
 
@@ -117,6 +127,7 @@ func (f *mcpFleet) CompareAndSwap(ctx context.Context, bucket, key string, old, 
 }
 
 func (f *mcpFleet) Spend(ctx context.Context, id string, until time.Time) (bool, error) {
+	f.spends.Add(1)
 	f.onSpend()
 	return f.spent.Spend(ctx, id, until)
 }
@@ -142,6 +153,7 @@ func TestMCPCancellationAtAnotherReplica(t *testing.T) {
 		answer := f.wait(c)
 		Equal(t, "the upstream is told too", <-c.post(f.b, cancelling(1)), "upstream")
 		f.stopped(t, answer, "cancelled")
+		Equal(t, "approvals spent", f.spends.Load(), 0)
 		Equal(t, "the next try, which has the approval", <-c.post(f.b, toolCall(2, "drop", "{}")), "upstream")
 		Equal(t, "further reviews", len(f.asked), 0)
 	}

@@ -24,6 +24,7 @@ pass   tool list_*
 hold   tool drop -approver-group dba
 hold   tool upload -show-part
 refuse tool shell
+hold   /other -approver-group sre
 `
 
 func withMCP(p *proxy.Proxy) {
@@ -70,6 +71,7 @@ func TestMCPRefusals(t *testing.T) {
 	g.expect(mcpPost(list, "Mcp-Name: drop"), 400, "-32020")
 	g.expect(mcpPost(toolCall(1, "drop", "{}"), "X-Original-URL: /admin"), 403)
 	g.expect("POST /mcp\nContent-Type: application/json\nContent-Length: 2000000", 413)
+	newRig(t, nil, withMCP, func(p *proxy.Proxy) { p.Gate.MaxBody = 50 }).expect(mcpPost(list), 413)
 	for _, method := range []string{"GET", "DELETE"} {
 		g.expect(strings.Replace(mcpPost(list), "POST", method, 1), 400, "only a POST")
 		g.expect(method+" /mcp\nTransfer-Encoding: chunked\n\n2\r\n{}\r\n0\r\n\r\n", 400, "only a POST")
@@ -113,6 +115,8 @@ func TestMCPReviewersSeeWhatRuns(t *testing.T) {
 	Equal(t, "a tool with no line", []string{shown.Summary, groups[0]}, []string{"MCP tool unlisted", "ops"})
 	_, shown, groups = ask(rpc(1, "db/reset", `{"name":"list_tables"}`))
 	Equal(t, "an unknown method", []string{shown.Summary, groups[0]}, []string{"MCP method db/reset", "ops"})
+	_, ticket := g.challenge(strings.Replace(mcpPost(rpc(1, "db/reset", "{}"), "Approval: ask"), "/mcp", "/other", 1))
+	Equal(t, "the reviewers of a held endpoint", macaroon.GetCaveats[*caveats.Review](ticket)[0].Groups, []string{"sre"})
 	_, shown, _ = ask(toolCall(1, "upload", `"`+strings.Repeat("x", 40_000)+`"`))
 	Has(t, shown.Summary, "MCP tool upload", "only part")
 }

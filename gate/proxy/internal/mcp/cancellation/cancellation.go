@@ -6,6 +6,7 @@
 package cancellation
 
 import (
+	"cmp"
 	"context"
 	"crypto/rand"
 	"errors"
@@ -83,7 +84,8 @@ func (r *Request) deleteEntries(ctx context.Context, bucket string) error {
 		entries, err := r.store.List(ctx, []string{bucket}, after, pageSize)
 		for _, entry := range entries {
 			if after = entry.Key; entry.Key != markKey {
-				err = errors.Join(err, r.delete(ctx, bucket, entry.Key))
+				_, failure := r.delete(ctx, bucket, entry.Key)
+				err = errors.Join(err, failure)
 			}
 		}
 		if err != nil || len(entries) < pageSize {
@@ -92,9 +94,8 @@ func (r *Request) deleteEntries(ctx context.Context, bucket string) error {
 	}
 }
 
-func (r *Request) delete(ctx context.Context, bucket, key string) error {
-	_, err := r.store.CompareAndSwap(ctx, bucket, key, present, nil, time.Now())
-	return err
+func (r *Request) delete(ctx context.Context, bucket, key string) (found bool, err error) {
+	return r.store.CompareAndSwap(ctx, bucket, key, present, nil, time.Now())
 }
 
 // A Wait is one HTTP request's wait. Clients without a session may have several with one ID.
@@ -157,12 +158,17 @@ func (w *Wait) Check() error {
 	return context.Cause(w.ctx)
 }
 
-// End removes the wait's entries.
-func (w *Wait) End() {
+// End removes the wait's entries, and returns nil only if the request may run. It is the last
+// check, as a cancellation can no longer find the request.
+func (w *Wait) End() error {
+	failure := context.Cause(w.ctx)
 	w.stop(nil)
 	ctx, stop := context.WithTimeout(context.WithoutCancel(w.ctx), storeTimeout)
 	defer stop()
 	for _, bucket := range w.request.buckets {
-		_ = w.request.delete(ctx, bucket, w.key) // it expires in any case
+		if found, err := w.request.delete(ctx, bucket, w.key); err != nil || !found {
+			failure = cmp.Or(failure, err, ErrCancelled)
+		}
 	}
+	return failure
 }

@@ -45,7 +45,7 @@ func request(store kv.Store, id string, keys ...macaroon.EncryptionKey) *cancell
 
 func begin(t *testing.T, r *cancellation.Request) *cancellation.Wait {
 	w := r.Begin(t.Context())
-	t.Cleanup(w.End)
+	t.Cleanup(func() { _ = w.End() })
 	return w
 }
 
@@ -56,7 +56,7 @@ func TestCancelStopsEveryWaitWithTheIDAndNoOther(t *testing.T) {
 		for range 250 {
 			waits = append(waits, begin(t, request(store, "1")))
 		}
-		waits[0].End()
+		NoError(t, waits[0].End())
 		other := begin(t, request(store, "2"))
 		time.Sleep(50 * time.Second)
 		NoError(t, waits[1].Check())
@@ -89,7 +89,7 @@ func TestReplicasAgreeWhileTheKeyChanges(t *testing.T) {
 		store := kv.NewMemory(0)
 		w := begin(t, request(store, "1", keys[0]...))
 		NoError(t, request(store, "1", keys[1]...).Cancel(t.Context()))
-		ErrorIs(t, w.Check(), cancellation.ErrCancelled)
+		ErrorIs(t, w.End(), cancellation.ErrCancelled)
 	}
 }
 
@@ -108,6 +108,7 @@ func TestAFailingStoreOnlyStopsRequests(t *testing.T) {
 		ErrorIs(t, unchecked.Check(), errDown)
 		store.unreadable = false
 		ErrorIs(t, unchecked.Check(), errDown)
+		ErrorIs(t, unchecked.End(), errDown)
 		ErrorIs(t, unmarked.Check(), errDown)
 	})
 }
