@@ -34,7 +34,7 @@ func (d *decision) challenge(why error) *Outcome {
 func TooLargeToShow(limit int) *Outcome {
 	return Failure(http.StatusRequestEntityTooLarge, fmt.Sprintf(
 		"the request is too large to show to reviewers whole, and the limit is %d bytes; make it smaller, "+
-			"or have the gate's operator raise MaxShown (-max-shown) or sum it up with a Describe", limit))
+			"or ask the gate's operator to allow it: with -max-shown or a rule's -show-part, or in Go with MaxShown or Describe", limit))
 }
 
 // newToken makes a token for the request. Its key ID is the request's digest, its first
