@@ -105,6 +105,30 @@ func TestExpiredEntriesLeaveRedis(t *testing.T) {
 		kvtest.WantList(t, s, []string{"b"}, "kept", 1)
 		Lacks(t, fields(), "old")
 
+		// Removing expired entries from among live ones leaves the live ones linked.
+		for i := range 100 {
+			kvtest.Swap(t, s, "b", fmt.Sprint("old", i, "-live"), nil, x, time.Hour)
+		}
+		fillAndExpire()
+		Equal(t, "entries", len(Must(s.List(t.Context(), []string{"b"}, "", 999))), 101)
+		bucket := client.HGetAll(t.Context(), hash).Val()
+		for level := 1; level <= 9; level++ {
+			linked, want := 0, 0
+			for node := bucket[fmt.Sprint(level, "h")]; strings.HasPrefix(node, "k"); node = bucket[fmt.Sprint(level, node)] {
+				linked++
+			}
+			for field, value := range bucket {
+				if field[0] == 'e' && int(value[0]-'0') >= level {
+					want++
+				}
+			}
+			Equal(t, fmt.Sprint("nodes on level ", level), linked, want)
+		}
+		for i := range 100 {
+			kvtest.Swap(t, s, "b", fmt.Sprint("old", i, "-live"), x, nil, 0)
+		}
+		Lacks(t, fields(), "old")
+
 		kvtest.Swap(t, s, "b", "kept", x, nil, 0)
 		Equal(t, "keys once the bucket is empty", client.DBSize(t.Context()).Val(), 0)
 	})
