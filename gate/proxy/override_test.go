@@ -47,6 +47,7 @@ func TestABodyThatCannotBeReadIsNotPassed(t *testing.T) {
 	g, post := searcher(t)
 	Equal(t, "broken", post(io.MultiReader(strings.NewReader("q=1"), iotest.ErrReader(io.ErrUnexpectedEOF))), 400)
 	Equal(t, "endless", post(iotest.HalfReader(strings.NewReader(strings.Repeat(" ", 1<<20+1)))), 413)
+	Equal(t, "too long to search, so it might be a DELETE", post(strings.NewReader(strings.Repeat(" ", 1<<20+1))), 403)
 	Equal(t, "arrivals", len(g.got.All()), 0)
 }
 

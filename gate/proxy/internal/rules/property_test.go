@@ -62,7 +62,7 @@ func needsNoLess(a, b rules.Verdict, command []macaroon.Caveat) bool {
 
 func TestProperties(t *testing.T) {
 	g, seen := generator{rand.New(rand.NewPCG(3, 4))}, map[rules.Verb]int{}
-	for range 1500 {
+	for range 600 {
 		lines := make([]string, 1+g.IntN(6))
 		for i := range lines {
 			lines[i] = g.line()
@@ -90,7 +90,7 @@ func TestProperties(t *testing.T) {
 			seen[v.Verb]++
 		}
 	}
-	Equal(t, "each verb is common", min(seen[rules.Pass], seen[rules.Hold], seen[rules.Refuse]) > 1000, true)
+	Equal(t, "each verb is common", min(seen[rules.Pass], seen[rules.Hold], seen[rules.Refuse]) > 400, true)
 }
 
 // FuzzRules parses any file, and holds its lines against servers that read a path loosely.

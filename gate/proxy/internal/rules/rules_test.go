@@ -128,11 +128,12 @@ func TestLinesTogether(t *testing.T) {
 		"hold default s":       {"PUT /x%2fsettings"},
 		"refuse":               {"DELETE /a/b/c", "POST? /a/b/c", "DELETE /a//b/c", "DELETE /a%5cb%5cc"},
 	})
-	expect(t, setOf("pass post /search\npass /scratch/\npass /files/*.txt\npass /all/*"), map[string][]string{
+	expect(t, setOf("pass post /search\npass /scratch/\npass /files/*.txt\npass /all/*\npass /logs/*20*"), map[string][]string{
 		"pass": {"POST /search", "POST /search/", "POST /search/a%2fb;c", "DELETE? /scratch", "PUT /files/a%20b.txt", "PUT /all/a"},
 		"hold default": {
 			"DELETE /search", "POST /searches", "POST /Search", "POST /search.json", "POST /", "POST /db/search", "POST /search%2forders", "POST /%73earch",
 			"PUT /files/a.php%00.txt", "PUT /files/a.php;.txt", "PUT /files/a.tx%74", "PUT /all/", "PUT /all/%20", "PUT /all/...", "PUT /all//a",
+			"PUT /logs/a%20b",
 		},
 	})
 }
@@ -160,7 +161,7 @@ func TestPathsOfTheLocationAndTheUpstream(t *testing.T) {
 func TestWhatMightClimbIsRefused(t *testing.T) {
 	var climbing []string
 	for _, part := range []string{
-		"..", ".", "%2e%2E", "..;", "%252e%252e", "%25252e%25252e", "%25252525252e", "x%5c..%5c", "x%252f..", "..%20", "%20..", ".%09.", ".%E2%80%8B.", "..%00",
+		"..", ".", "%2e%2E", "..;", "%252e%252e", "%25252e%25252e", "%25252525252e", "x%5c..%5c", "x%252f..", "..%20", "%20..", ".%09.", ".%E2%80%8B.", "..%00x",
 		"%EF%BC%8E%EF%BC%8E", "%E2%80%A5", "x%EF%BC%8F..", "x%E2%88%95..", "%c0%ae%c0%ae", "%e0%80%ae", "%25u002e%25u002e", "%EF%BC%852e", "%zz",
 	} {
 		climbing = append(climbing, "PUT /a/"+part+"/b")
