@@ -83,7 +83,7 @@ func newSignInScene(t *testing.T, browser *rod.Browser, scheme string, configure
 	mux.Handle("/login", s.login)
 	mux.HandleFunc("/link", serveLink)
 	page := &approval.Page{
-		TP: s.third, Identify: s.login.Identify, LoginURL: s.login.LoginURL, Fresh: s.login,
+		TP: s.third, Identify: s.login.Identify, LoginURL: s.login.LoginURL, LogoutURL: s.login.LogoutURL, Fresh: s.login,
 		Describe: approval.Describe, Caveats: approval.ValidFor(time.Hour),
 	}
 	mux.Handle("/", page.Handler())

@@ -83,6 +83,12 @@ func TestSignIn(t *testing.T) {
 		NoError(s, collect())
 	})
 
+	run("signing out", "https", func(s *signInScene) {
+		page, _ := s.ask()
+		s.open(page).signIn("requester").shows(asking).click("Sign out").shows("You are signed out").fits("signed-out")
+		s.open(page).shows("You are signed out").click("Sign in").signIn("reviewer").shows(asking, "reviewer@example.com")
+	})
+
 	run("a link from another site switches nothing", "https", func(s *signInScene) {
 		page, _ := s.ask()
 		s.open(page).signIn("requester").shows(asking)

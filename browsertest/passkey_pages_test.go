@@ -46,7 +46,8 @@ func TestPasskeyPages(t *testing.T) {
 		h.look("enrolled")
 		line := h.pasted()
 
-		h.signIn(pageURL)
+		h.tab.MustElement("#back").MustClick()
+		h.touch("sign-in")
 		Has(s, h.problem(), "not on this server’s roster")
 		h.look("not-on-the-roster")
 		s.add(line)

@@ -75,6 +75,16 @@ func TestServeWithPasskeys(t *testing.T) {
 		Equal(t, "touches", []int{asker.touches(), first.touches(), second.touches()}, []int{1, 1, 1})
 	})
 
+	t.Run("signing out", func(t *testing.T) {
+		s, h := serveAlone(t, browser, program), newKeyHolder(t, browser)
+		s.write(h.enrol(s.location, firstAddress))
+		pageURL, _ := s.start()
+		h.signIn(pageURL)
+		find(t, h.tab, "button", "Sign out").MustClick()
+		h.touch("sign-in")
+		Has(t, h.on("asking"), firstAddress)
+	})
+
 	t.Run("a removed line ends a sign-in and a remembered client, beside a bad line too", func(t *testing.T) {
 		s := serveAlone(t, browser, program, "-remember", "8h")
 		s.client.Jar = Must(cookiejar.New(nil))

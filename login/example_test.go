@@ -33,11 +33,12 @@ func ExampleNew() {
 		log.Fatal(err)
 	}
 	page := &approval.Page{
-		TP:       third,
-		Identify: signIn.Identify,
-		LoginURL: signIn.LoginURL,
-		Describe: approval.Describe,
-		Caveats:  approval.ValidFor(time.Hour),
+		TP:        third,
+		Identify:  signIn.Identify,
+		LoginURL:  signIn.LoginURL,
+		LogoutURL: signIn.LogoutURL,
+		Describe:  approval.Describe,
+		Caveats:   approval.ValidFor(time.Hour),
 	}
 	mux := http.NewServeMux()
 	mux.Handle("/login", signIn)

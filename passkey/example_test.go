@@ -37,12 +37,13 @@ func ExampleNew() {
 		log.Fatal(err)
 	}
 	page := &approval.Page{
-		TP:       third,
-		Identify: passkeys.Identify,
-		LoginURL: passkeys.LoginURL,
-		Passkey:  passkeys,
-		Describe: approval.Describe,
-		Caveats:  approval.ValidFor(time.Hour),
+		TP:        third,
+		Identify:  passkeys.Identify,
+		LoginURL:  passkeys.LoginURL,
+		LogoutURL: passkeys.LogoutURL,
+		Passkey:   passkeys,
+		Describe:  approval.Describe,
+		Caveats:   approval.ValidFor(time.Hour),
 	}
 	mux := http.NewServeMux()
 	mux.Handle("/passkey", passkeys)
