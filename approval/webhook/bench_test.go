@@ -27,7 +27,7 @@ func BenchmarkFirstNotice(b *testing.B) {
 	b.Run("redis", func(b *testing.B) { measure(b, Must(redisstore.NewKV(testdb.Redis(b).Client(b)))) })
 	b.Run("postgres", func(b *testing.B) {
 		store := Must(pgstore.NewKV(b.Context(), testdb.Postgres(b).Pool(b)))
-		b.Cleanup(func() { store.Close() })
+		b.Cleanup(func() { NoError(b, store.Close()) })
 		measure(b, store)
 	})
 }

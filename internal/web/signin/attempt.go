@@ -19,11 +19,12 @@ type Attempt struct {
 }
 
 type attempt interface {
-	header() Attempt
+	Header() Attempt
 	ID() string // random, and no secret; its first eight characters name the cookie
 }
 
-func (a Attempt) header() Attempt { return a }
+// Header lets generic code reach the embedded fields.
+func (a Attempt) Header() Attempt { return a }
 
 // NewAttempt returns one that starts now.
 func NewAttempt(version int) Attempt { return Attempt{version, time.Now().UnixMilli()} }
@@ -88,11 +89,11 @@ func (c *Cookies[S, A]) attemptsOf(r *http.Request) (all []attemptCookie[A]) {
 		if strings.HasPrefix(cookie.Name, c.name+"-") {
 			var a A
 			err := c.attempts.Open(cookie.Value, &a)
-			all = append(all, attemptCookie[A]{cookie, a, err == nil && a.header().Version <= c.config.AttemptVersion})
+			all = append(all, attemptCookie[A]{cookie, a, err == nil && a.Header().Version <= c.config.AttemptVersion})
 		}
 	}
 	slices.SortStableFunc(all, func(a, b attemptCookie[A]) int {
-		return cmp.Compare(b.attempt.header().Started, a.attempt.header().Started)
+		return cmp.Compare(b.attempt.Header().Started, a.attempt.Header().Started)
 	})
 	return all
 }

@@ -17,9 +17,10 @@ type Session struct {
 	Expires int64 `json:"x"`
 }
 
-type session interface{ header() Session }
+type session interface{ Header() Session }
 
-func (s Session) header() Session { return s }
+// Header lets generic code reach the embedded fields.
+func (s Session) Header() Session { return s }
 
 // NewSession returns one that starts now.
 func (c *Cookies[S, A]) NewSession() Session {
@@ -49,7 +50,7 @@ func (c *Cookies[S, A]) SignedIn(r *http.Request) (none S, ok bool) {
 	for _, cookie := range r.CookiesNamed(c.name) {
 		var s S
 		err := c.sessions.Open(cookie.Value, &s)
-		h := s.header()
+		h := s.Header()
 		if err == nil && h.Version == sessionVersion && time.Now().UnixMilli() < min(h.Expires, h.Started+c.config.Lifetime.Milliseconds()) {
 			return s, true
 		}
