@@ -4,6 +4,7 @@ import (
 	"context"
 	"errors"
 	"net/http"
+	"strings"
 	"time"
 
 	"github.com/superfly/macaroon/bundle"
@@ -69,7 +70,7 @@ func (c *call) authenticateToken() (*caveats.Requester, *core.Outcome) {
 	r := c.r
 	if _, password, isBasic := r.BasicAuth(); isBasic {
 		if c.isFromAnotherSite() { // a browser adds a remembered password by itself
-			return nil, core.Failure(http.StatusForbidden, "a password is not accepted in a request that another site has made")
+			return nil, core.Failure(http.StatusForbidden, "a password is not accepted in a request that another site may have made")
 		}
 		r = r.WithContext(r.Context())
 		r.Header = http.Header{"Authorization": {password}}
@@ -96,13 +97,16 @@ func (c *call) authenticateToken() (*caveats.Requester, *core.Outcome) {
 	return caller, nil
 }
 
-// isFromAnotherSite reports whether a browser says that a page of another origin made the request.
+// isFromAnotherSite reports whether a page of another origin may have made a browser send the request.
 func (c *call) isFromAnotherSite() bool {
 	if site := c.r.Header.Get("Sec-Fetch-Site"); site != "" {
 		return site != "same-origin" && site != "none"
 	}
-	page := c.r.Header.Get("Origin") // all that an older browser sends
-	return page != "" && !origin.Listed(c.location, page)
+	if page := c.r.Header.Get("Origin"); page != "" { // all that an older browser sends
+		return !origin.Listed(c.location, page)
+	}
+	// Over plain HTTP, a browser's GET has neither header, wherever it comes from.
+	return c.location.Scheme == "http" && strings.HasPrefix(c.r.UserAgent(), "Mozilla/")
 }
 
 // timeOnly is an access that tells only the time, so a caveat that asks for more refuses it.

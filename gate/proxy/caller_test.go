@@ -74,4 +74,9 @@ func TestATokenAsAPassword(t *testing.T) {
 		g.expect(basic(TokensOf(token)[0])+"\n"+from, 200)
 	}
 	g.expect("GET /db\nSec-Fetch-Site: cross-site\nAuthorization: "+token, 200) // which no browser adds by itself
+
+	plain := newRig(t, Respond(200, ""), withTokens, func(p *proxy.Proxy) { p.Gate.Location = "http://gate.example.test" })
+	token = Must(Must(macaroon.New([]byte("job"), plain.proxy.Gate.Location, SigningKey)).String())
+	plain.expect(basic(token)+"\nUser-Agent: git/2", 200)
+	plain.expect(basic(token)+"\nUser-Agent: Mozilla/5.0", 403, "another site")
 }

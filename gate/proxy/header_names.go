@@ -15,6 +15,9 @@ var (
 	// ownHeaders are for the proxy or from it. The upstream never gets a caller's.
 	ownHeaders = []string{"Authorization", wire.HeaderApproval, wire.HeaderApprovalReason, headerCaller, headerApprovedBy}
 
+	// linkHeaders tell the upstream how to write its own URLs. It never gets a caller's.
+	linkHeaders = []string{headerProto, headerHost, "X-Forwarded-Port", "X-Forwarded-Prefix", "X-Forwarded-Scheme", "X-Forwarded-Ssl"}
+
 	// hopByHopHeaders belong to one connection, or are written by net/http.
 	hopByHopHeaders = []string{
 		"Connection", "Content-Length", "Expect", "Host", "Keep-Alive", "Proxy-Authorization", "Proxy-Connection",
@@ -37,7 +40,7 @@ var (
 
 	// credentialHeaders are dropped from a held request, since reviewers would see them.
 	credentialHeaders = []string{
-		"Api-Key", "Apikey", "Cookie", "Cookie2", "Dd-Api-Key", "Dd-Application-Key", "Dpop", "Job-Token", "Npm-Otp",
+		"Api-Key", "Apikey", "Cf-Access-", "Cookie", "Cookie2", "Dd-Api-Key", "Dd-Application-Key", "Dpop", "Job-Token", "Npm-Otp",
 		"Ocp-Apim-Subscription-Key", "Private-Token", "X-Access-Token", "X-Amz-Security-Token", "X-Amzn-Oidc-", "X-Api-Key",
 		"X-Api-Token", "X-Auth-Key", "X-Auth-Request-", "X-Auth-Token", "X-Consul-Token", "X-Csrf-Token", "X-Csrftoken",
 		"X-Functions-Key", "X-Github-Otp", "X-Goog-Api-Key", "X-Goog-Iap-Jwt-Assertion", "X-Ms-Token-", "X-Nomad-Token",
@@ -51,9 +54,13 @@ var (
 		"B3", "Baggage", "Correlation-Context", "Correlation-Id", "Date", "Elastic-Apm-Traceparent", "Grpc-Trace-Bin", "Newrelic",
 		"Ot-Tracer-", "Request-Context", "Request-Id", "Sentry-Trace", "Traceparent", "Tracestate", "Uber-Trace-Id", "X-B3-",
 		"X-Cloud-Trace-Context", "X-Correlation-Id", "X-Datadog-", "X-Ot-Span-Context", "X-Request-Id", "X-Trace-Id", "X-Unique-Id",
-		// Proxies and load balancers in front.
-		"Cdn-Loop", "Cf-", "Cloudfront-", "Fastly-", "Fly-", "Forwarded", "True-Client-Ip", "Via", "X-Amz-Cf-Id", "X-Amzn-Trace-Id",
-		"X-Appgw-Trace-Id", "X-Arr-Log-Id", "X-Azure-", "X-Client-Ip", "X-Envoy-", "X-Forwarded-", "X-Original-Forwarded-For",
+		// Proxies and load balancers in front. Their makers' APIs have headers that begin alike.
+		"Cdn-Loop", "Cf-Connecting-Ip", "Cf-Ipcountry", "Cf-Ray", "Cf-Visitor", "Cloudfront-Forwarded-Proto", "Cloudfront-Viewer-",
+		"Fastly-Client-Ip", "Fastly-Ff", "Fastly-Ssl", "Fly-Client-Ip", "Fly-Forwarded-", "Fly-Region", "Fly-Request-Id",
+		"Fly-Traceparent", "Fly-Tracestate", "Forwarded", "True-Client-Ip", "Via", "X-Amz-Cf-Id", "X-Amzn-Trace-Id", "X-Appgw-Trace-Id",
+		"X-Arr-Log-Id", "X-Azure-Clientip", "X-Azure-Fdid", "X-Azure-Ref", "X-Azure-Requestchain", "X-Azure-Socketip", "X-Client-Ip",
+		"X-Envoy-Attempt-Count", "X-Envoy-Decorator-Operation", "X-Envoy-Expected-Rq-Timeout-Ms", "X-Envoy-External-Address",
+		"X-Envoy-Internal", "X-Envoy-Peer-Metadata", "X-Envoy-Peer-Metadata-Id", "X-Forwarded-", "X-Original-Forwarded-For",
 		"X-Original-Host", "X-Queue-Start", "X-Real-Ip", "X-Request-Start", "X-Scheme", "X-Timer", "X-Varnish",
 		// Clients: kubectl, npm, Java, browsers, and SDKs that count their retries.
 		"Kubectl-Command", "Kubectl-Session", "Npm-Auth-Type", "Npm-Command", "Npm-In-Ci", "Npm-Scope", "Npm-Session", "Pacote-",

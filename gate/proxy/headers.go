@@ -38,7 +38,7 @@ func (s *server) prepareHeaders() error {
 			return fmt.Errorf("the header %s is pinned, so it cannot be ignored", name)
 		}
 	}
-	s.neverPassed = slices.Concat(ownHeaders, pathOverrideHeaders, []string{asCGI(s.CredentialHeader), headerProto, headerHost, "Connection", "Expect", "Upgrade"})
+	s.neverPassed = slices.Concat(ownHeaders, linkHeaders, pathOverrideHeaders, []string{asCGI(s.CredentialHeader), "Connection", "Expect", "Upgrade"})
 	return nil
 }
 

@@ -1,6 +1,7 @@
 package proxy_test
 
 import (
+	"fmt"
 	"net/http"
 	"net/http/httptest"
 	"strings"
@@ -23,6 +24,17 @@ func TestNoHeaderIsDroppedInSilence(t *testing.T) {
 	got := g.got.All()[0].header
 	Equal(t, "what arrived", []string{got.Get("Overwrite"), got.Get("Prefer"), got.Get("X-Dry-Run")}, []string{"F", "tx=rollback", ""})
 	Equal(t, "the log", g.records.All()[0].Fields()["dropped_headers"], "Cookie, X-Dry-Run")
+}
+
+func TestAVendorsHeaderIsNotTakenForItsProxys(t *testing.T) {
+	g := newRig(t, Respond(200, ""))
+	g.expect("PURGE /a\nFastly-Soft-Purge: 1\nFastly-Client-Ip: a\nFly-Force-Instance-Id: 1", 403, "without them: Fastly-Soft-Purge, Fly-Force-Instance-Id (")
+}
+
+func TestACallerCannotChooseTheUpstreamsLinks(t *testing.T) {
+	g := newRig(t, Respond(200, ""))
+	g.expect("GET /a\nX-Forwarded-Port: 1\nX-Forwarded-Prefix: /b\nX-Forwarded_Scheme: c", 200)
+	Lacks(t, fmt.Sprint(g.got.All()[0].header), "Port", "Prefix", "cheme")
 }
 
 // The command of release eb03075 was a Gate with these Headers, so the two must agree on a digest.
