@@ -52,8 +52,8 @@ type waitingAPI struct {
 	*circle
 	store          *faultyKV
 	failing        atomic.Pointer[string] // the operation of the store that fails
-	thirdPartyDown atomic.Bool
-	toThirdParty   atomic.Int32 // how many requests it has had
+	thirdPartyDown atomic.Int32           // the status that a proxy in front of it gives
+	toThirdParty   atomic.Int32           // how many requests it has had
 }
 
 func withWait(t *testing.T, name string, test func(*waitingAPI)) {
@@ -68,8 +68,8 @@ func withWait(t *testing.T, name string, test func(*waitingAPI)) {
 		c.decision, c.Wait, c.KV, c.ClientOptions = "", 30*time.Second, a.store, []tp.ClientOption{tp.WithHTTP(c.network.Client())}
 		page := c.page
 		c.network.Handle(c.ThirdParty, func(w http.ResponseWriter, r *http.Request) {
-			if a.toThirdParty.Add(1); a.thirdPartyDown.Load() {
-				http.Error(w, "bad gateway", http.StatusBadGateway)
+			if a.toThirdParty.Add(1); a.thirdPartyDown.Load() != 0 {
+				http.Error(w, "from a proxy", int(a.thirdPartyDown.Load()))
 				return
 			}
 			page.ServeHTTP(w, r)

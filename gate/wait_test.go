@@ -4,6 +4,8 @@ import (
 	"bytes"
 	"context"
 	"encoding/hex"
+	"fmt"
+	"io"
 	"mime/multipart"
 	"net/http"
 	"net/http/httptest"
@@ -12,10 +14,12 @@ import (
 	"strings"
 	"sync/atomic"
 	"testing"
+	"testing/synctest"
 	"time"
 
 	"github.com/superfly/macaroon"
 
+	"github.com/macfly-go/tp/approval"
 	"github.com/macfly-go/tp/caveats"
 	"github.com/macfly-go/tp/internal/store/ledger"
 	"github.com/macfly-go/tp/internal/store/sealed"
@@ -251,20 +255,31 @@ func TestWhatMustStillHoldAfterTheWait(t *testing.T) {
 
 func TestOutagesDuringAWait(t *testing.T) {
 	c := dropOrders()
-	withWait(t, "of the third party", func(a *waitingAPI) {
-		a.thirdPartyDown.Store(true)
-		a.refused(a.send(c, ""), 503, "third party", "unavailable")
-		a.thirdPartyDown.Store(false)
-		var link string
-		a.takes(a.Wait, func() { link = a.pending(c) })
+	for _, status := range []int32{502, 404, 403} {
+		withWait(t, fmt.Sprint("of the third party, behind a ", status), func(a *waitingAPI) {
+			a.thirdPartyDown.Store(status)
+			a.refused(a.send(c, ""), 503, "third party", "unavailable")
+			a.thirdPartyDown.Store(0)
+			var link string
+			a.takes(a.Wait, func() { link = a.pending(c) })
 
-		a.thirdPartyDown.Store(true)
-		a.refused(a.send(c, ""), 503, "third party", "unavailable")
-		answer := a.start(c.request(""))
-		time.Sleep(10 * time.Second)
-		a.thirdPartyDown.Store(false)
-		a.press(link, "ops", "approve")
-		Equal(a, "status and rings", []int{(<-answer).Code, a.rings()}, []int{200, 1})
+			a.thirdPartyDown.Store(status)
+			a.refused(a.send(c, ""), 503, "third party", "unavailable")
+			answer := a.start(c.request(""))
+			time.Sleep(10 * time.Second)
+			a.thirdPartyDown.Store(0)
+			a.press(link, "ops", "approve")
+			Equal(a, "status and rings", []int{(<-answer).Code, a.rings()}, []int{200, 1})
+		})
+	}
+	withWait(t, "a store that fills up as a review begins", func(a *waitingAPI) {
+		a.network.Handle(Location, func(w http.ResponseWriter, r *http.Request) {
+			a.failing.Store(new("save"))
+			a.page.ServeHTTP(w, r)
+		})
+		a.refused(a.send(c, ""), 503, "store", "unavailable")
+		synctest.Wait()
+		Equal(a, "the review", a.notices.All()[1].State, approval.Withdrawn)
 	})
 	for _, operation := range []string{"get", "save", "after save"} {
 		withWait(t, "of the store's "+operation, func(a *waitingAPI) {
@@ -361,21 +376,24 @@ func TestAMultipartFormMatchesUnderAnotherBoundary(t *testing.T) {
 		return c
 	}
 	withWait(t, "", func(a *waitingAPI) {
-		const boundary = "0123456789abcdef"
+		a.handler = a.Require(onCall)(http.HandlerFunc(func(_ http.ResponseWriter, r *http.Request) {
+			a.ran.Add(r.Header.Get("Content-Type") + string(Must(io.ReadAll(r.Body))))
+		}))
+		const boundary = "needs quotes: urlencoded"
 		const endsEarly = "orders\r\n--" + boundary + "--" // under that boundary, the form has one field
-		for _, value := range []string{endsEarly, "orders"} {
-			a.pending(form(value))
+		shown := form("orders", "another one: in quotes")
+		for _, c := range []call{form(endsEarly, "other: boundary"), shown} {
+			a.pending(c)
 			a.decide("approve")
 		}
-		a.pending(form(endsEarly, boundary))
-		a.pending(form("users"))
-		cut := form("orders")
-		cut.body = cut.body[strings.Index(cut.body, "\n")+1:] // its first field is now no field
-		a.pending(cut)
+		otherType := form("orders", boundary)
+		otherType.header["Content-Type"][0] += "; charset=utf-7"
+		for _, c := range []call{form(endsEarly, boundary), form("users", boundary), otherType} {
+			a.pending(c)
+		}
 		a.expect(a.send(form("orders"), a.approve(form("orders"))), 403, "another request")
-		again := form("orders")
-		Equal(a, "status", a.send(again, "").Code, 200)
-		Equal(a, "ran", a.ran.All(), []string{"DELETE /db/orders " + strings.TrimSpace(again.body)})
+		Equal(a, "status", a.send(form("orders", boundary), "").Code, 200)
+		Equal(a, "ran", a.ran.All(), []string{shown.header.Get("Content-Type") + shown.body})
 	})
 }
 

@@ -53,6 +53,10 @@ type Request struct {
 	// with the same digest for that long.
 	Span time.Duration
 
+	// Boundary is that of a multipart body, if Pin leaves it out. The outcome has the one
+	// that reviewers were shown, which an earlier call may have sent.
+	Boundary string
+
 	// Reauthenticate is called just before an approval is used. It returns the caller as
 	// they are now, or the outcome that stops this call and leaves the approval unused.
 	Reauthenticate func() (*caveats.Requester, *Outcome)
@@ -65,7 +69,7 @@ func (g *Gate) Decide(ctx context.Context, r *Request) *Outcome {
 		return InternalError(err)
 	}
 	if r.Span != 0 && (r.Span < time.Second || !g.Waits(r.Approval)) {
-		return InternalError(errors.New("a span lasts a second at least, and is only for a request that waits"))
+		return InternalError(errors.New("an approval of many requests must last a second or more, and needs a request that waits"))
 	}
 	_, ledgerID := g.ledger()
 	d := &decision{gate: g, Request: *r, digest: r.Pin(g.Location, r.Policy.encoded, r.Caller.ID, ledgerID)}

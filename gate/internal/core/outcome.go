@@ -39,6 +39,7 @@ type Outcome struct {
 
 	ApprovalID string   // set once there is a token for the request
 	ApprovedBy []string // set for Run
+	Boundary   string   // set for Run, if the Request had one
 }
 
 // Failure returns the outcome of a request that fails with a status and a message.

@@ -1,6 +1,7 @@
 package core
 
 import (
+	"bytes"
 	"context"
 	"fmt"
 	"time"
@@ -27,6 +28,7 @@ type record struct {
 	ApprovalID string        `json:"approval_id"`
 	Expires    time.Time     `json:"expires"`
 
+	Boundary string      `json:"boundary,omitzero"` // of a multipart body, as it was shown
 	Link     string      `json:"link,omitzero"`
 	Pending  *tp.Pending `json:"pending,omitzero"`  // while it is open
 	Approval string      `json:"approval,omitzero"` // the token and its discharge
@@ -106,6 +108,14 @@ func (s *slot) save(ctx context.Context, r *record) (saved bool, err error) {
 		s.stored = nil // so that remove leaves another review's record alone
 	}
 	return s.stored != nil, err
+}
+
+// isUnchanged reports whether the store surely still has what this call last saw.
+func (s *slot) isUnchanged(ctx context.Context) bool {
+	ctx, cancel := context.WithTimeout(context.WithoutCancel(ctx), storeTimeout)
+	defer cancel()
+	stored, err := s.store.Get(ctx, s.bucket, s.key)
+	return err == nil && bytes.Equal(stored, s.stored)
 }
 
 // remove deletes the record that this call last saw, if it is still there.

@@ -28,7 +28,7 @@ var (
 	errUndischarged = errors.New("the Approval header's token has no discharge, so nobody has approved it yet")
 	errOtherRequest = errors.New("the approval is for another request or caller, or from before a restart")
 	errForged       = errors.New("the approval does not verify")
-	errUnvouched    = errors.New("the approval's discharge does not say who approved, so it is no approval")
+	errNoApprovers  = errors.New("the approval's discharge does not say who approved, so it is no approval")
 	errExpired      = errors.New("the approval has expired")
 )
 
@@ -58,7 +58,7 @@ func (d *decision) verify(text string) (*approval, error) {
 	ownWindow, isWindow := set.Caveats[0].(*macaroon.ValidityWindow)
 	vouched := slices.IndexFunc(set.Caveats, func(c macaroon.Caveat) bool { _, is := c.(*caveats.Vouched); return is })
 	if !isWindow || vouched < 0 {
-		return nil, errUnvouched
+		return nil, errNoApprovers
 	}
 	a := &approval{
 		id: permission.Nonce.UUID().String(), approvedBy: set.Caveats[vouched].(*caveats.Vouched).ApprovedBy,

@@ -48,13 +48,13 @@ func (d *decision) wait(ctx context.Context) *Outcome {
 		return Failure(http.StatusBadRequest, wire.HeaderApprovalReason+": "+err.Error())
 	}
 	g := d.gate
-	c := &call{decision: d, rules: waiting.Call{Reusable: d.Span > 0}, ctx: tp.ContextWithReason(ctx, reason)}
+	c := &call{decision: d, rules: waiting.Call{Reusable: d.Span > 0}, ctx: exchange.WithStrictAnswers(tp.ContextWithReason(ctx, reason))}
 	keepLink := tp.WithReviewURLCallback(func(_ context.Context, link string) { c.record.Link = link })
 	c.client = tp.NewClient(g.Location, append(slices.Clip(g.ClientOptions), keepLink)...)
 
 	// A timer ends the wait, since the client stops holding its polls shortly before a deadline.
 	var endWait context.CancelFunc
-	c.waitCtx, endWait = context.WithCancel(ctx)
+	c.waitCtx, endWait = context.WithCancel(c.ctx)
 	defer endWait()
 	defer time.AfterFunc(d.waitTime(ctx), endWait).Stop()
 	defer context.AfterFunc(g.draining(), endWait)()
@@ -97,7 +97,7 @@ func (c *call) do(action waiting.Action) waiting.Result {
 		return c.save()
 	case waiting.Withdraw:
 		_ = c.client.Withdraw(c.ctx, c.record.Pending) // failing that, the review expires unused
-		c.outcome = storeFailure(errors.New("the review could not be stored in time"))
+		c.outcome = cmp.Or(c.outcome, storeFailure(errors.New("the review could not be stored in time")))
 	case waiting.Admit:
 		return c.admitWaiting()
 	case waiting.Remove:
@@ -153,7 +153,7 @@ func (c *call) load() waiting.Result {
 	case err != nil:
 		return c.fail(storeFailure(err))
 	case c.record == nil:
-		return waiting.Missing
+		return waiting.NotFound
 	}
 	return waiting.Done
 }
@@ -163,14 +163,17 @@ func (c *call) claim() waiting.Result {
 	if c.token, failure = c.newToken(); failure != nil {
 		return c.fail(failure)
 	}
-	c.record = &record{State: waiting.Asking, ApprovalID: c.approvalID, Expires: time.Now().Add(claimTime)}
+	c.record = &record{State: waiting.Asking, ApprovalID: c.approvalID, Boundary: c.Boundary, Expires: time.Now().Add(claimTime)}
 	return c.save()
 }
 
 func (c *call) save() waiting.Result {
 	switch saved, err := c.slot.save(c.ctx, c.record); {
 	case err != nil:
-		return c.fail(storeFailure(err))
+		if c.outcome = storeFailure(err); c.slot.isUnchanged(c.ctx) {
+			return waiting.NotStored
+		}
+		return waiting.Failed
 	case !saved:
 		return waiting.Conflict
 	}
@@ -240,7 +243,7 @@ func (c *call) conclude(err error) waiting.Result {
 	default:
 		const message = "the review has expired, or the third party no longer knows it, so " + notRun + "; send the same request again to ask anew"
 		c.outcome = unavailable(message, safetext.Error(err, r.Link))
-		return waiting.Missing
+		return waiting.NotFound
 	}
 	r.Pending, r.Link = nil, ""
 	return waiting.Done
@@ -259,10 +262,11 @@ func (c *call) admitWaiting() waiting.Result {
 	outcome, invalid := c.admit(c.ctx, c.record.Approval)
 	if invalid != nil {
 		c.outcome = Failure(http.StatusForbidden, invalid.Error()+", so "+notRun+"; send the same request again to ask anew")
-		return waiting.Missing
+		return waiting.Invalid
 	}
 	switch c.outcome = outcome; outcome.Kind {
 	case Run:
+		outcome.Boundary = c.record.Boundary
 		return waiting.Done
 	case Used:
 		outcome.Message = "another call has used this request's approval, so the request may have run; sending it again asks for a new approval"

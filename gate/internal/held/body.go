@@ -62,7 +62,7 @@ func readBody(g *core.Gate, callerID string, r *http.Request, limit int64, tooLa
 
 // bodyLimit is lower than MaxBody where reviewers must be shown the whole body.
 func (q *Request) bodyLimit() (limit int64, tooLarge func() *core.Outcome) {
-	if shown := q.Gate.ShownLimit(q.approval()); q.Describe == nil && !q.ShowPart && q.Span == 0 && int64(shown) < q.Gate.BodyLimit() {
+	if shown := q.Gate.ShownLimit(q.approvalHeader()); q.Describe == nil && !q.ShowPart && q.Span == 0 && int64(shown) < q.Gate.BodyLimit() {
 		return int64(shown), func() *core.Outcome { return core.TooLargeToShow(shown) }
 	}
 	return q.Gate.BodyLimit(), func() *core.Outcome { return overMaxBody(q.Gate) }

@@ -31,7 +31,8 @@ type Request struct {
 	// names are pinned too, even of headers that the request does not have.
 	Headers []string
 
-	// Hidden names those of Headers that are not shown, in their canonical spelling.
+	// Hidden names those of Headers that are pinned but not shown, such as a session's ID,
+	// which is a secret. Use their canonical spelling.
 	Hidden []string
 
 	// Dropped names the headers that the caller sent and that will not be forwarded. They
@@ -54,6 +55,8 @@ type Request struct {
 
 	// Body is what is pinned and shown of the body. [Request.Serve] sets it.
 	Body []byte
+
+	boundary string // of a multipart body, if that is not pinned
 }
 
 // Serve reads the body, has the core decide, and then runs next or answers the request
@@ -67,6 +70,7 @@ func (q *Request) Serve(w http.ResponseWriter, next http.Handler, report func(*c
 		defer release()
 	}
 	if outcome == nil {
+		q.boundary = q.findBoundary()
 		outcome = Decide(q.HTTP.Context(), w, q.Gate, q.ForCore())
 	}
 	if outcome.Kind == core.Challenge && len(q.Dropped) > 0 {
@@ -77,6 +81,7 @@ func (q *Request) Serve(w http.ResponseWriter, next http.Handler, report func(*c
 		Answer(w, outcome)
 		return
 	}
+	q.restoreBoundary(outcome.Boundary)
 	next.ServeHTTP(w, AsApproved(q.HTTP, q.Body, outcome))
 }
 
@@ -93,12 +98,14 @@ func (q *Request) checkNesting() *core.Outcome {
 func (q *Request) ForCore() *core.Request {
 	return &core.Request{
 		Caller: q.Caller, Policy: q.Policy, Pin: q.pin, Show: q.show,
-		Approval: q.approval(), Reason: strings.Join(q.HTTP.Header[wire.HeaderApprovalReason], "\n"),
-		Reauthenticate: q.Reauthenticate, Span: q.Span,
+		Approval: q.approvalHeader(), Reason: strings.Join(q.HTTP.Header[wire.HeaderApprovalReason], "\n"),
+		Reauthenticate: q.Reauthenticate, Span: q.Span, Boundary: q.boundary,
 	}
 }
 
-func (q *Request) approval() string { return strings.Join(q.HTTP.Header[wire.HeaderApproval], ",") }
+func (q *Request) approvalHeader() string {
+	return strings.Join(q.HTTP.Header[wire.HeaderApproval], ",")
+}
 
 // Decide is [core.Gate.Decide] for a request whose answer goes to w. It stops the server's
 // WriteTimeout during a wait, or else a request could run when its answer can no longer be

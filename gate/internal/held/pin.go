@@ -4,30 +4,37 @@ import (
 	"bytes"
 	"crypto/sha256"
 	"maps"
+	"mime"
 	"net/http"
 	"net/url"
-	"regexp"
 	"slices"
+	"strconv"
 	"strings"
 
 	"github.com/macfly-go/tp/internal/pin"
 )
 
-// pin returns the digest that an approval of the request is bound to. A digest of another
-// kind has a longer context, so that it cannot equal a plain request's.
+// minBoundary is the length of the shortest boundary that is taken for a random one.
+const minBoundary = 8
+
+// pin returns the digest that an approval of the request is bound to. For a span or a
+// multipart body it adds a label to the context, so that the kinds never share a digest.
 func (q *Request) pin(context ...string) []byte {
 	r, headers := q.HTTP, pin.Headers(q.Headers)
-	if q.Span > 0 {
+	switch {
+	case q.Span > 0:
 		anyRequest := &http.Request{Host: r.Host, URL: new(url.URL), Header: r.Header}
 		headers = slices.DeleteFunc(slices.Clone(headers), func(name string) bool { return len(r.Header[name]) == 0 || variesInSpan(name) })
 		return pin.Digest(anyRequest, headers, nil, append(context, "span", q.Summary, q.Span.String())...)
-	}
-	// A client picks a new boundary each time that it sends a multipart form.
-	if parts := formParts(r, q.Body); parts != nil && q.Gate.Waits(q.approval()) {
-		anyBoundary := *r
+	case q.boundary != "":
+		anyBoundary, pieces := *r, sha256.New()
 		anyBoundary.Header = maps.Clone(r.Header)
-		delete(anyBoundary.Header, "Content-Type")
-		return pin.Digest(&anyBoundary, headers, nil, slices.Concat(context, []string{"multipart"}, parts)...)
+		anyBoundary.Header["Content-Type"] = strings.Split(r.Header.Get("Content-Type"), q.boundary)
+		for piece := range bytes.SplitSeq(q.Body, []byte(q.boundary)) {
+			sum := sha256.Sum256(piece)
+			pieces.Write(sum[:])
+		}
+		return pin.Digest(&anyBoundary, headers, pieces.Sum(nil), append(context, "multipart")...)
 	}
 	return pin.Digest(r, headers, q.Body, context...)
 }
@@ -37,27 +44,29 @@ func variesInSpan(name string) bool {
 	return strings.HasPrefix(name, "Content-") || strings.HasPrefix(name, "If-") || name == "Idempotency-Key"
 }
 
-var multipartType = regexp.MustCompile(`^multipart/form-data; boundary=([\w-]{16,70})$`)
+// findBoundary returns the boundary of a multipart request that waits. Clients choose a new
+// one for each try, so only the text around it is pinned.
+func (q *Request) findBoundary() string {
+	types := q.HTTP.Header["Content-Type"]
+	if len(types) != 1 || q.Span > 0 || !q.Gate.Waits(q.approvalHeader()) {
+		return ""
+	}
+	mediaType, params, _ := mime.ParseMediaType(types[0])
+	if !strings.HasPrefix(mediaType, "multipart/") || len(params["boundary"]) < minBoundary {
+		return ""
+	}
+	return params["boundary"]
+}
 
-// formParts returns a digest of each part of a multipart form, or nil for any other body. The
-// boundary must occur only as a delimiter, so that no parser can find other parts.
-func formParts(r *http.Request, body []byte) (digests []string) {
-	match := multipartType.FindStringSubmatch(strings.Join(r.Header["Content-Type"], ","))
-	if match == nil || len(r.Header["Content-Encoding"]) > 0 {
-		return nil
+// restoreBoundary puts back the boundary that reviewers saw, so that exactly those bytes run.
+func (q *Request) restoreBoundary(shown string) {
+	if shown == q.boundary {
+		return
 	}
-	delimiter := "--" + match[1]
-	inner, begins := bytes.CutPrefix(body, []byte(delimiter+"\r\n"))
-	inner, ends := bytes.CutSuffix(inner, []byte("\r\n"+delimiter+"--\r\n"))
-	if !begins || !ends {
-		return nil
+	q.HTTP = q.HTTP.Clone(q.HTTP.Context())
+	q.HTTP.Header.Set("Content-Type", strings.ReplaceAll(q.HTTP.Header.Get("Content-Type"), q.boundary, shown))
+	q.Body = bytes.ReplaceAll(q.Body, []byte(q.boundary), []byte(shown))
+	if q.HTTP.Header.Get("Content-Length") != "" {
+		q.HTTP.Header.Set("Content-Length", strconv.Itoa(len(q.Body)))
 	}
-	for part := range bytes.SplitSeq(inner, []byte("\r\n"+delimiter+"\r\n")) {
-		if bytes.Contains(part, []byte(match[1])) {
-			return nil
-		}
-		sum := sha256.Sum256(part)
-		digests = append(digests, string(sum[:]))
-	}
-	return digests
 }

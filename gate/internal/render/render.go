@@ -10,6 +10,7 @@ import (
 	"io"
 	"iter"
 	"net/http"
+	"regexp"
 	"strings"
 	"unicode/utf8"
 
@@ -86,7 +87,11 @@ func (b Body) layouts(limit int) iter.Seq[string] {
 				return
 			}
 		}
-		b.layOut(b.Bytes, fmt.Sprintf("Body, %d bytes", len(b.Bytes)), limit, yield)
+		const warning = "The body is compressed, and cannot be shown unpacked. It may hold far more than is shown here.\n"
+		heading := fmt.Sprintf("Body, %d bytes", len(b.Bytes))
+		if len(b.Header["Content-Encoding"]) == 0 || b.layOut(b.Bytes, warning+heading, limit, yield) {
+			b.layOut(b.Bytes, heading, limit, yield)
+		}
 	}
 }
 
@@ -111,8 +116,11 @@ func (b Body) layOut(data []byte, heading string, limit int, yield func(string) 
 	return yield(heading + ":\n" + string(data))
 }
 
+// formField matches what could be a field of a form.
+var formField = regexp.MustCompile(`[&;][!-%'-~]+=[!-%'-~]+`)
+
 // unpack returns up to limit bytes of what a gzip body holds, and whether that is all that
-// the body holds. The note has the file name in its header, if any.
+// the body holds. The note has what a server would find if it did not unpack the body.
 func (b Body) unpack(limit int) (unpacked []byte, note string, whole bool) {
 	if !strings.EqualFold(strings.Join(b.Header["Content-Encoding"], ","), "gzip") {
 		return nil, "", false
@@ -125,7 +133,10 @@ func (b Body) unpack(limit int) (unpacked []byte, note string, whole bool) {
 	if r.Name != "" {
 		note = fmt.Sprintf(" named %q", r.Name)
 	}
-	r.Multistream(false) // servers differ on whether a second stream counts
+	if fields := formField.FindAll(b.Bytes[:min(len(b.Bytes), limit)], -1); fields != nil {
+		note += fmt.Sprintf(" that, read as a form without unpacking, has %q", fields)
+	}
+	r.Multistream(false) // one gzip file can follow another, and some servers read only the first
 	unpacked, err = io.ReadAll(io.LimitReader(r, int64(limit)+1))
 	return unpacked, note, err == nil && len(unpacked) <= limit && packed.Len() == 0
 }

@@ -1,7 +1,7 @@
 // Package waiting has the rules for one call at a gate that waits, as a state machine with
 // no clock and no I/O. Package core carries out each Action, and reports an Event.
 //
-// Calls for the same request share one stored Record, which outlives them:
+// Calls for the same request share one stored record, which outlives them. Its states are:
 //
 //	none -> Asking -> Open -> Approved -> none, once it has run
 //	                       -> Refused  -> none, once it has expired
@@ -9,7 +9,7 @@
 // The record only saves reviewers from being asked twice. The ledger decides who runs.
 package waiting
 
-// A State is how far the review in a Record has got. The values are stored.
+// A State is how far the review in a record has got. The values are stored.
 type State string
 
 // The states.
@@ -52,7 +52,9 @@ type Result int
 const (
 	Failed    Result = iota
 	Done             // for Load, Ask and Poll, with a State
-	Missing          // there is no record, the review is gone, or the approval is not valid
+	NotFound         // the store has no record, or the third party no such review
+	NotStored        // a write has failed, and is known not to have happened
+	Invalid          // the approval has expired, been revoked, or does not verify
 	Conflict         // another call came first: it changed the record, or spent the approval
 	WaitEnded        // during a Pause or a Poll
 )
@@ -94,7 +96,7 @@ func (c *Call) next(e Event) Action {
 		Result
 	}
 	switch (step{c.action, e.Result}) {
-	case step{Load, Missing}:
+	case step{Load, NotFound}:
 		if !c.hasAsked { // one call asks reviewers once at most
 			return Claim
 		}
@@ -104,7 +106,7 @@ func (c *Call) next(e Event) Action {
 	case step{Claim, Done}:
 		c.hasAsked = true
 		return Ask
-	case step{Claim, Conflict}, step{Pause, Done}, step{Withdraw, Done}:
+	case step{Claim, Conflict}, step{Pause, Done}:
 		return Load
 	case step{Pause, WaitEnded}, step{Poll, WaitEnded}:
 		return AnswerWaiting
@@ -126,6 +128,11 @@ func (c *Call) next(e Event) Action {
 		}
 		return actionFor(c.saving)
 
+	case step{Save, NotStored}:
+		if c.saving == Open { // no later call could find the review
+			return Withdraw
+		}
+
 	case step{Admit, Done}:
 		if c.Reusable {
 			return Run
@@ -133,7 +140,7 @@ func (c *Call) next(e Event) Action {
 		return c.removeThen(Run)
 	case step{Admit, Conflict}:
 		return c.removeThen(AnswerUsed)
-	case step{Poll, Missing}, step{Admit, Missing}:
+	case step{Poll, NotFound}, step{Admit, Invalid}, step{Withdraw, Done}:
 		return c.removeThen(Load)
 
 	case step{Remove, Done}:

@@ -19,7 +19,8 @@ func left(e Event) Event {
 }
 
 var (
-	ok, failed, missing = Event{Result: Done}, Event{Result: Failed}, Event{Result: Missing}
+	ok, failed, missing = Event{Result: Done}, Event{Result: Failed}, Event{Result: NotFound}
+	invalid, notStored  = Event{Result: Invalid}, Event{Result: NotStored}
 	conflict, waitEnded = Event{Result: Conflict}, Event{Result: WaitEnded}
 )
 
@@ -37,12 +38,13 @@ func TestCalls(t *testing.T) {
 		"still open":            {steps: asked(step{ok, Poll}, step{waitEnded, AnswerWaiting})},
 		"denied":                {steps: asked(step{ok, Poll}, step{done(Refused), Save}, step{ok, AnswerDenied})},
 		"asks once":             {steps: asked(step{ok, Poll}, step{missing, Remove}, step{ok, Load}, step{missing, AnswerFailed})},
-		"too slow to ask":       {steps: asked(step{conflict, Withdraw}, step{ok, Load}, step{done(Refused), AnswerDenied})},
+		"too slow to ask":       {steps: asked(step{conflict, Withdraw}, step{ok, Remove}, step{ok, Load}, step{done(Refused), AnswerDenied})},
+		"the store is full":     {steps: asked(step{notStored, Withdraw}, step{ok, Remove}, step{ok, Load}, step{missing, AnswerFailed})},
 		"confirms alone":        {Call{ConfirmsAlone: true}, asked(step{ok, AnswerWaiting})},
 		"a span is kept":        {Call{Reusable: true}, []step{{done(Approved), Admit}, {ok, Run}}},
 		"another call asks":     {steps: []step{{missing, Claim}, {conflict, Load}, {done(Asking), Pause}, {ok, Load}, {done(Asking), Pause}, {waitEnded, AnswerWaiting}}},
 		"another call ran":      {steps: []step{{done(Open), Poll}, {done(Approved), Save}, {conflict, Admit}, {conflict, Remove}, {ok, AnswerUsed}}},
-		"no longer valid":       {steps: []step{{done(Approved), Admit}, {missing, Remove}, {ok, Load}, {missing, Claim}, {failed, AnswerFailed}}},
+		"no longer valid":       {steps: []step{{done(Approved), Admit}, {invalid, Remove}, {ok, Load}, {missing, Claim}, {failed, AnswerFailed}}},
 		"cannot be removed":     {steps: []step{{done(Open), Poll}, {missing, Remove}, {failed, AnswerFailed}}},
 		"spent but not removed": {steps: []step{{done(Approved), Admit}, {ok, Remove}, {failed, Run}}},
 		"not noted, not spent":  {steps: []step{{done(Open), Poll}, {done(Approved), Save}, {failed, AnswerFailed}}},
@@ -61,7 +63,7 @@ func TestCalls(t *testing.T) {
 
 // TestEveryHistory tries each sequence of events, even those that cannot happen.
 func TestEveryHistory(t *testing.T) {
-	events := []Event{failed, missing, conflict, waitEnded, done(Asking), done(Open), done(Approved), done(Refused)}
+	events := []Event{failed, missing, invalid, notStored, conflict, waitEnded, done(Asking), done(Open), done(Approved), done(Refused)}
 	type history struct {
 		call     Call
 		last     Action

@@ -33,6 +33,14 @@ var DefaultHTTP = &http.Client{Transport: &http.Transport{
 	HTTP2: &http.HTTP2Config{SendPingTimeout: 10 * time.Second, PingTimeout: 5 * time.Second},
 }}
 
+type strictKey struct{}
+
+// WithStrictAnswers returns a context under which only the protocol's JSON can refuse or end
+// a flow. Any other error, such as a proxy's 404 during a restart, counts as an outage.
+func WithStrictAnswers(ctx context.Context) context.Context {
+	return context.WithValue(ctx, strictKey{}, true)
+}
+
 // A request is one call to a third party.
 type request struct {
 	method  string
@@ -96,7 +104,11 @@ func (c *Client) send(ctx context.Context, x *Exchange, r request) (*reply, erro
 				req = resp.Request
 			}
 			answer.status, answer.header, answer.url = resp.StatusCode, resp.Header, req.URL
-			return answer, answer.parse(body)
+			err = answer.parse(body)
+			if ctx.Value(strictKey{}) != nil && !answer.succeeded() && answer.Error == "" && answer.status != http.StatusTooManyRequests {
+				return nil, c.unreachable(x, r, fmt.Errorf("the answer (HTTP %d) is not the third party's own", answer.status))
+			}
+			return answer, err
 		case refused != nil:
 			return nil, refused
 		case ctx.Err() == nil && attempts.mayRepeat(err):
