@@ -9,6 +9,7 @@ import (
 	"math/rand/v2"
 	"net/http"
 	"net/http/httptest"
+	"path"
 	"regexp"
 	"slices"
 	"strings"
@@ -98,7 +99,7 @@ func (o *office) finish() {
 // withoutInbox does something through a replica that has no KV.
 func (o *office) withoutInbox(do func()) {
 	plain, ours := *o.Page, o.handler
-	plain.KV = nil
+	plain.KV, plain.TP = nil, &tp.TP{Location: o.TP.Location, Key: o.TP.Key, Store: o.TP.Store}
 	o.handler = plain.Handler()
 	do()
 	o.handler = ours
@@ -165,10 +166,14 @@ func TestTheInbox(t *testing.T) {
 	})
 	withInbox(t, "never lists a ticket with no review, or one that nobody has asked for", func(o *office, _ *faultyKV) {
 		for _, policy := range [][]macaroon.Caveat{{engineers, oneOnCall}, {devsToken, &caveats.User{Emails: []string{"dev@example.com"}}, deleteOrders}} {
-			o.start(policy...)
+			o.startBecause("REASON", policy...)
 			o.get("dev")
 			o.post("dev", "approve")
-			Equal(o, "rows", len(sectionsOf(o.inbox("dev")))+len(sectionsOf(o.inbox("ops1"))), 0)
+			o.get("dev")
+			o.finish()
+			Lacks(o, o.inbox("dev").Body.String()+o.inbox("ops1").Body.String(), "<section")
+			time.Sleep(time.Hour)
+			o.expect(o.get("stranger"), 404, "This link has expired")
 		}
 	})
 	withInbox(t, "does not go by the ID of a ticket's Requester", func(o *office, _ *faultyKV) {
@@ -312,6 +317,16 @@ func TestADecisionThatTheInboxMissed(t *testing.T) {
 			}
 		})
 	}
+	withInbox(t, "at the last moment, in a store that drops a collected flow at once", func(o *office, _ *faultyKV) {
+		o.TP.Store = NewPlainStore(Pages, 2*time.Hour)
+		o.request(devsToken, oneOnCall, deleteOrders)
+		time.Sleep(time.Hour - time.Second)
+		o.inbox("ops1")
+		o.withoutInbox(func() { o.post("ops1", "approve") })
+		NoError(o, o.TP.Store.DeleteByUserSecret(o.Context(), path.Base(o.url))) // as another replica's poll does
+		time.Sleep(time.Second)
+		o.expect(o.inbox("ops1"), 200, "Time ran out")
+	})
 	withInbox(t, "a review is listed once its link is opened", func(o *office, _ *faultyKV) {
 		o.withoutInbox(func() { o.ask(engineers, oneOnCall) })
 		o.get("dev")

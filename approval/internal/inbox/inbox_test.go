@@ -41,6 +41,7 @@ type fixture struct {
 	*testing.T
 	kv.Store
 	down   atomic.Bool
+	lists  atomic.Int64
 	writes Recorder[kv.Entry]
 	flows  sync.Map // notes, by user secret
 	lapses Recorder[inbox.Outcome]
@@ -57,6 +58,11 @@ func (f *fixture) CompareAndSwap(ctx context.Context, bucket, key string, old, v
 	}
 	f.writes.Add(kv.Entry{Bucket: bucket, Key: key, Value: value})
 	return f.Store.CompareAndSwap(ctx, bucket, key, old, value, expires)
+}
+
+func (f *fixture) List(ctx context.Context, buckets []string, after string, limit int) ([]kv.Entry, error) {
+	f.lists.Add(1)
+	return f.Store.List(ctx, buckets, after, limit)
 }
 
 func (f *fixture) replica(keys ...[]byte) *inbox.Inbox {
@@ -116,14 +122,16 @@ func (f *fixture) allWaiting(in *inbox.Inbox, q inbox.Query, shown map[string]in
 func TestAFloodHidesNobodyElse(t *testing.T) {
 	inBubble(t, func(f *fixture) {
 		in := f.replica(key)
-		for range 700 {
+		for range 1300 {
 			f.save(in, f.newItem("flooder", "again"))
 		}
 		time.Sleep(time.Minute)
 		for i := range 9 { // whose hashes lie on both sides of the flooder's
 			f.save(in, f.newItem(fmt.Sprint("person", i), "once"))
 		}
+		f.lists.Store(0)
 		list := f.list(in, inbox.Query{})
+		Equal(t, "round trips: into the flood, past it, the history and the items", f.lists.Load(), 4)
 		atTheTop := map[string]bool{}
 		for _, row := range list.Waiting[:10] {
 			atTheTop[row.Note.Visitor.ID] = true
