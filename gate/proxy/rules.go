@@ -1,12 +1,13 @@
 package proxy
 
 import (
+	"cmp"
 	"errors"
 	"fmt"
 	"io"
 	"net/http"
-	"net/url"
 	"reflect"
+	"regexp"
 	"slices"
 	"strings"
 
@@ -96,21 +97,23 @@ func (c *call) judge() (rules.Verdict, *core.Outcome) {
 	return verdict, failure
 }
 
-// destinations returns the paths in WebDAV's Destination header. One that cannot be parsed
-// is empty, which the rules refuse.
+// destinations returns the paths in WebDAV's Destination header, without the upstream's own path,
+// as the rules take them. The header is forwarded unchanged, so a value that is not plainly within
+// the upstream could name any path. It gets an empty first segment, which the rules read so.
 func (c *call) destinations() (paths []string) {
+	base := basePath(c.upstream)
 	for _, value := range c.r.Header["Destination"] {
-		var path string
-		if to, err := url.Parse(value); err == nil && !strings.ContainsAny(value, "?#") && !strings.HasPrefix(value, "//") {
-			path = to.EscapedPath()
-		}
-		if base := basePath(c.upstream); path != base && isWithin(path, base) { // rules leave out the upstream's path
-			path = path[len(base):]
+		path := "//" + value
+		if parts := plainDestination.FindStringSubmatch(value); parts != nil && isWithin(parts[1], base) {
+			path = cmp.Or(parts[1][len(base):], "/")
 		}
 		paths = append(paths, path)
 	}
 	return paths
 }
+
+// plainDestination matches a URL or an absolute path, if all parsers agree where the path begins and ends.
+var plainDestination = regexp.MustCompile(`^(?:(?i:https?)://[\w.:@\[\]-]+)?(/[^?#]*)$`)
 
 // refusal returns the outcome of a request that the rules refuse.
 func refusal(verdict rules.Verdict) *core.Outcome {

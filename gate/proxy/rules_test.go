@@ -40,12 +40,29 @@ func TestARefusalNamesItsLineAndAsksNobody(t *testing.T) {
 	for _, request := range []string{"GET /admin", "PUT /Admin/a\nApproval: ask", "MOVE /a\nDestination: http://host/admin", "GET /a\nX-Original-Url: /b"} {
 		Lacks(t, g.expect(request, 403, "line 2 (refuse /admin)"), "approval_token")
 	}
-	for _, destination := range []string{"admin", "/a/../admin", "//a/admin", "/a?/../admin", "/%zz", ""} {
+	for _, destination := range []string{"../admin", "/a/../admin", "/a?/../admin", "/%zz"} {
 		g.expect("MOVE /a\nDestination: "+destination, 400, "Destination")
 	}
 	Equal(t, "reviews and arrivals", len(g.tickets.All())+len(g.got.All()), 0)
 	Equal(t, "the log", g.records.All()[0].Rule, "line 2 (refuse /admin)")
 	g.expect("PROPFIND /my%20file.txt", 200)
+}
+
+func TestADestinationThatMightBeAnywhere(t *testing.T) {
+	for base, elsewhere := range map[string][]string{
+		"":    {"", "admin", "//a/admin", "http:/a/admin", "http:///a/admin", `http://a\admin/b`, "/admin?a"},
+		"/v1": {"/v1/admin", "/%761/admin", "/V1/admin", "/v1;a/admin", "/outside", "http://host//v1/admin"},
+	} {
+		g := newRig(t, Respond(200, ""), withRules("pass /\nrefuse /admin"), func(p *proxy.Proxy) { p.Upstream += base })
+		for _, destination := range elsewhere {
+			g.expect("MOVE /a\nDestination: "+destination, 403, "refuse /admin")
+		}
+		for _, destination := range []string{base + "/", base + "/b/my file", "HTTPS://[::1]:8443" + base + "/b"} {
+			g.expect("MOVE /a\nDestination: "+destination, 200)
+		}
+	}
+	// Other protocols have a header of this name too.
+	newRig(t, Respond(200, "")).expect("GET /message\nDestination: queue://orders", 200)
 }
 
 func TestShowingPartOfABody(t *testing.T) {
