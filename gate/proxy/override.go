@@ -9,6 +9,8 @@ import (
 	"strings"
 	"sync"
 
+	"golang.org/x/net/http/httpguts"
+
 	"github.com/macfly-go/tp/gate/internal/core"
 	"github.com/macfly-go/tp/gate/internal/held"
 	"github.com/macfly-go/tp/internal/pin"
@@ -17,33 +19,50 @@ import (
 // minSearched is the size up to which a body is searched, even if held bodies must be smaller.
 const minSearched = 1 << 20
 
-// plainCharset matches the charsets in which ASCII text has only one spelling.
-var plainCharset = regexp.MustCompile(`charset="?(utf-8|us-ascii|iso-8859-1)\b`)
+var (
+	// plainCharset matches the charsets in which ASCII text has only one spelling.
+	plainCharset = regexp.MustCompile(`charset="?(utf-8|us-ascii|iso-8859-1)\b`)
+	oneMediaType = regexp.MustCompile(`^[\w.+-]+/[\w.+-]+ *(;[^,]*)?$`)
+
+	// encodedPartName matches the name of a form's part if it has a backslash, or is encoded as
+	// in RFC 2047 or RFC 2231. Such a name might be _method.
+	encodedPartName = regexp.MustCompile(`(?i)content-disposition(.|\n[ \t])*\bname\s*(\*|=\s*"?[^"\r\n]*(\\|=\?))`)
+)
 
 // headOverridesMethod reports whether some server might take the method from a header or the query.
 func headOverridesMethod(r *http.Request) bool {
 	return hasHeader(r, func(name string) bool { return slices.Contains(pin.MethodOverrides, name) }) || hasMethodField([]byte(r.URL.RawQuery))
 }
 
+// contentType joins the values of every header that some server reads as Content-Type.
 func contentType(r *http.Request) string {
-	return strings.ToLower(strings.Join(r.Header["Content-Type"], ","))
+	var all []string
+	for name, values := range r.Header {
+		if asCGI(name) == "Content-Type" {
+			all = append(all, values...)
+		}
+	}
+	return strings.ToLower(strings.Join(all, ","))
 }
 
-// mightParseBody reports whether the request is a POST with a form or JSON, from which many
-// frameworks take a method.
+// mightParseBody reports whether the request is a POST that might have a form or JSON, from which
+// many frameworks take a method. Some take a body for a form if it arrives with no clear type.
 func mightParseBody(r *http.Request) bool {
 	if !strings.EqualFold(r.Method, http.MethodPost) || r.ContentLength == 0 {
 		return false
 	}
 	kind := contentType(r)
-	return kind == "" || strings.Contains(kind, "form") || strings.Contains(kind, "multipart") || strings.Contains(kind, "json")
+	isForwarded := r.Header["Content-Type"] != nil && !httpguts.HeaderValuesContainsToken(r.Header["Connection"], "Content-Type")
+	return strings.Contains(kind, "form") || strings.Contains(kind, "multipart") || strings.Contains(kind, "json") ||
+		!isForwarded || !oneMediaType.MatchString(kind)
 }
 
 // bodyOverridesMethod reads the body, and puts it back. One that cannot be searched might name a method.
 func (c *call) bodyOverridesMethod() (bool, *core.Outcome) {
-	limits := *c.gate
+	limits, kind := *c.gate, contentType(c.r)
 	limits.MaxBody = max(limits.BodyLimit(), minSearched)
-	if c.r.ContentLength > limits.MaxBody || len(c.r.Header["Content-Encoding"]) > 0 || strings.Contains(plainCharset.ReplaceAllString(contentType(c.r), ""), "charset") {
+	isEncoded := hasHeader(c.r, func(name string) bool { return name == "Content-Encoding" })
+	if c.r.ContentLength > limits.MaxBody || isEncoded || strings.Contains(plainCharset.ReplaceAllString(kind, ""), "charset") {
 		return true, nil
 	}
 	body, release, failure := held.ReadBody(&limits, c.caller.ID, c.r)
@@ -51,10 +70,10 @@ func (c *call) bodyOverridesMethod() (bool, *core.Outcome) {
 		return true, failure
 	}
 	c.r.Body = io.NopCloser(io.MultiReader(bytes.NewReader(body))) // which lets go of the bytes once they are read
-	if bytes.IndexByte(body, 0) >= 0 {                             // parsers of JSON detect UTF-16 and UTF-32 with no charset
-		body = withoutZeros(body)
-	}
-	return hasMethodField(body), nil
+
+	// A zero may end a name. It may also belong to UTF-16 or UTF-32, which parsers of JSON detect with no charset.
+	return hasMethodField(body) || bytes.IndexByte(body, 0) >= 0 && hasMethodField(withoutZeros(body)) ||
+		strings.Contains(kind, "multipart") && encodedPartName.Match(body), nil
 }
 
 func withoutZeros(text []byte) []byte {

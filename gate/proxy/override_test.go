@@ -83,3 +83,21 @@ func TestOverridesOfTheMethod(t *testing.T) {
 		g.expect(request, 403, "needs approval")
 	}
 }
+
+func TestAMethodFieldThatOnlyTheUpstreamWouldSee(t *testing.T) {
+	const part = "Content-Type: multipart/form-data; boundary=b\n\n--b\r\nContent-Disposition: form-data;"
+	g := newRig(t, Respond(200, ""), withRules("pass POST /search"))
+	for _, rest := range []string{
+		"Content-Type: text/plain\nConnection: content-type\n\n_method=DELETE",
+		"Content-Type:\nContent-Type:\n\n_method=DELETE",
+		"Content-Type: text/plain\nContent-Type:\n\n_method=DELETE",
+		"Content_Type: text/plain\n\n_method=DELETE",
+		"Content-Type: text/plain\nContent_Type: application/x-www-form-urlencoded\n\n_method=DELETE",
+		"Content-Type: application/json\nContent_Encoding: gzip\n\n\x1f\x8b",
+		"Content-Type: application/x-www-form-urlencoded\n\n_method\x00a=DELETE",
+		part + ` name="_met\hod"`, part + "\r\n NAME*0=_met; name*1=hod", part + ` name="=?utf-8?B?X21ldGhvZA==?="`,
+	} {
+		g.expect("POST /search\n"+rest, 403, "needs approval")
+	}
+	g.expect("POST /search\n"+part+` name=file; filename="C:\a"; filename*=utf-8''a`+"\r\n\r\n"+`; name="a\n"`, 200)
+}
