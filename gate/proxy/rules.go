@@ -35,9 +35,6 @@ func ReadRules(r io.Reader) (Rules, error) {
 	if len(file) > maxRulesFile {
 		return Rules{}, fmt.Errorf("the rules are over the limit of %d MiB", maxRulesFile>>20)
 	}
-	if len(file) == 0 { // as a failed copy leaves; it would refuse nothing
-		return Rules{}, errors.New("the file is empty; to have no rules, write a comment in it")
-	}
 	lines, err := rules.Parse(file)
 	if err != nil {
 		return Rules{}, err

@@ -77,8 +77,10 @@ func TestShowingPartOfABody(t *testing.T) {
 }
 
 func TestAnEmptyRulesFileIsAMistake(t *testing.T) {
-	_, err := proxy.ReadRules(strings.NewReader(""))
-	ErrorHas(t, err, "empty")
+	for _, file := range []string{"", "\n", "\ufeff \r\n", "\xff\xfe"} {
+		_, err := proxy.ReadRules(strings.NewReader(file))
+		ErrorHas(t, err, "empty")
+	}
 	rulesOf("# None yet.")
 }
 

@@ -70,6 +70,9 @@ func Parse(file []byte) ([]*Line, error) {
 	if err != nil {
 		return nil, err
 	}
+	if strings.TrimSpace(text) == "" { // as a failed copy or template leaves; it would refuse nothing
+		return nil, errors.New("the file is empty; to have no rules, write a comment in it")
+	}
 	var lines []*Line
 	for i, text := range textfile.Lines(text) {
 		line, err := ParseLine(text)

@@ -1,6 +1,7 @@
 package rules_test
 
 import (
+	"cmp"
 	"fmt"
 	"slices"
 	"strings"
@@ -18,7 +19,9 @@ import (
 
 var command = []macaroon.Caveat{&caveats.Review{Groups: []string{"default"}}, &caveats.Purpose{Text: "always"}}
 
-func setOf(text string) *rules.Set { return rules.NewSet(Must(rules.Parse([]byte(text))), "", "") }
+func setOf(text string) *rules.Set {
+	return rules.NewSet(Must(rules.Parse([]byte(cmp.Or(text, "# None.")))), "", "")
+}
 
 // request reads "METHOD path [destination]". A method that ends in "?" might be overridden.
 func request(text string) rules.Request {
