@@ -92,7 +92,7 @@ func (c *call) forward(r *http.Request, transport http.RoundTripper, chooseHeade
 			return nil
 		},
 		ErrorHandler: func(w http.ResponseWriter, r *http.Request, err error) {
-			failure := upstreamFailure(r, err, relay.connected.Load())
+			failure := c.upstreamFailure(r, err, relay.connected.Load())
 			c.record.add(failure)
 			c.answer(w, failure)
 		},
@@ -111,7 +111,7 @@ func (c *call) addOwnHeaders(header http.Header) {
 }
 
 // upstreamFailure tells only the log the cause, since that may name the upstream's address.
-func upstreamFailure(r *http.Request, err error, connected bool) *core.Outcome {
+func (c *call) upstreamFailure(r *http.Request, err error, connected bool) *core.Outcome {
 	cause, _, _ := strings.Cut(err.Error(), ` "`) // Go quotes a malformed answer, which may echo the credential
 	failure := &core.Outcome{Status: http.StatusBadGateway, Message: "the upstream did not answer, and may have run the request", Cause: errors.New(cause)}
 	if r.Context().Err() != nil {
@@ -122,9 +122,12 @@ func upstreamFailure(r *http.Request, err error, connected bool) *core.Outcome {
 	} else if errors.Is(err, context.DeadlineExceeded) {
 		failure.Status, failure.Message = http.StatusGatewayTimeout, "the upstream did not answer in time, and may have run the request"
 	}
-	if held.Approval(r) == nil {
+	switch {
+	case held.Approval(r) == nil:
 		failure.Message += "; no approval was used"
-	} else {
+	case c.inSpan:
+		failure.Message += "; its approval covers another try, until its time ends"
+	default:
 		failure.Message += "; its approval is used up, so another try needs a new one"
 	}
 	return failure

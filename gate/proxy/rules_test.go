@@ -96,6 +96,8 @@ func TestRulesThatTheGateCannotCarryOut(t *testing.T) {
 	}
 }
 
+const writesToFlags = "POST, PUT, DELETE or any other write to /flags (and all below it)"
+
 // newSpanRig has a line with -for, and a short wait. A caller names themselves in User-Agent.
 func newSpanRig(t *testing.T, span string, changes ...func(*proxy.Proxy)) *rig {
 	return newWaitingRig(t, append(changes, withRules("hold write /flags -for "+span+"\nhold /flags/prod"), func(p *proxy.Proxy) {
@@ -125,7 +127,7 @@ func TestOneApprovalForMany(t *testing.T) {
 	g := newSpanRig(t, "10m", func(p *proxy.Proxy) { p.Gate.Revocations = revoked })
 	ticket := g.held("PUT /flags/a\n\non")
 	action := actionOf(ticket)
-	Equal(t, "what is asked", []any{action.Summary, macaroon.GetCaveats[*caveats.Span](ticket)}, []any{"write /flags (and all below it)", []*caveats.Span{{Seconds: 600}}})
+	Equal(t, "what is asked", []any{action.Summary, macaroon.GetCaveats[*caveats.Span](ticket)}, []any{writesToFlags, []*caveats.Span{{Seconds: 600}}})
 	Has(t, action.Detail, "PUT /flags/a", "on")
 	g.approveNext()
 	g.runsSoon("PUT /flags/a\n\non")
@@ -149,6 +151,17 @@ func TestOneApprovalForMany(t *testing.T) {
 	Equal(t, "arrivals", len(g.got.All()), 4)
 }
 
+func TestASpanOutlastsAFailedUpstream(t *testing.T) {
+	g := newSpanRig(t, "10m")
+	g.held("PUT /flags/a")
+	g.approveNext()
+	g.runsSoon("PUT /flags/a")
+	g.upstream.Close()
+	for range 2 {
+		Lacks(t, g.expect("PUT /flags/a", 502, "covers another try"), "used up")
+	}
+}
+
 func TestASpanIsCountedFromTheApproval(t *testing.T) {
 	t.Parallel()
 	g := newSpanRig(t, "1s")
@@ -164,7 +177,7 @@ func TestDescribeCannotRenameASpan(t *testing.T) {
 		p.Gate.Describe = func(*http.Request, []byte) (string, string) { return "Turn on a", "for all" }
 	})
 	action := actionOf(g.held("PUT /flags/a"))
-	Equal(t, "what is shown", []string{action.Summary, action.Detail}, []string{"write /flags (and all below it)", "Turn on a\nfor all"})
+	Equal(t, "what is shown", []string{action.Summary, action.Detail}, []string{writesToFlags, "Turn on a\nfor all"})
 }
 
 func TestTheManualsRules(t *testing.T) {

@@ -23,6 +23,9 @@ type call struct {
 	caller *caveats.Requester
 	record Record
 
+	// inSpan says that the request's approval covers many, and so is not used up.
+	inSpan bool
+
 	// answer writes an outcome in place of the upstream's answer.
 	answer func(http.ResponseWriter, *core.Outcome)
 
@@ -81,7 +84,7 @@ func (c *call) hold(verdict rules.Verdict) *core.Outcome {
 		return failure
 	}
 	if verdict.Span != nil && c.gate.Waits(strings.Join(c.r.Header[wire.HeaderApproval], ",")) {
-		q.Span, q.Summary = verdict.Span.For, verdict.Span.Requests()
+		c.inSpan, q.Span, q.Summary = true, verdict.Span.For, verdict.Span.Requests()
 		if describe := q.Describe; describe != nil { // it describes only the first request
 			q.Describe = func(r *http.Request, body []byte) (string, string) {
 				summary, detail := describe(r, body)

@@ -1,7 +1,6 @@
 package rules
 
 import (
-	"cmp"
 	"errors"
 	"fmt"
 	"regexp"
@@ -47,9 +46,16 @@ func (l *Line) String() string {
 	return fmt.Sprintf("line %d (%s)", l.Number, rule)
 }
 
-// Requests describes those that a line about a path covers, for reviewers.
+// Requests describes those that a line about a path covers, for reviewers, who may not know the language.
 func (l *Line) Requests() string {
-	return cmp.Or(l.method, "any method") + " " + l.path + " (and all below it)"
+	method := l.method
+	switch method {
+	case "":
+		method = "any method on"
+	case write:
+		method = "POST, PUT, DELETE or any other write to"
+	}
+	return method + " " + l.path + " (and all below it)"
 }
 
 var (
