@@ -87,7 +87,9 @@ func (c *call) forward(r *http.Request, transport http.RoundTripper, chooseHeade
 			c.addOwnHeaders(r.Out.Header)
 		},
 		ModifyResponse: func(answer *http.Response) error {
-			answer.Header.Del(wire.HeaderApprovalRequired) // clients would take the upstream's ticket for ours
+			// Clients would take these for the gate's, and so believe that the request has not run.
+			answer.Header.Del(wire.HeaderApprovalRequired)
+			answer.Header.Del(wire.HeaderApprovalPending)
 			c.rewriteLinks(answer)
 			return nil
 		},

@@ -104,11 +104,12 @@ func (c *call) heldRequest(verdict rules.Verdict) (*held.Request, *core.Outcome)
 		return nil, failure
 	}
 	c.record.Held, c.record.Dropped = true, dropped
+	shown := *c.r // a Caller must see the same Host after the wait
 	if !c.KeepHost {
-		c.r.Host = c.location.Host // the upstream never gets the caller's, so it could only mislead reviewers
+		shown.Host = c.location.Host // the upstream never gets the caller's, so it could only mislead reviewers
 	}
 	q := &held.Request{
-		Gate: c.gate, Policy: core.NewPolicy(verdict.Conditions(c.Conditions)), Caller: c.caller, HTTP: c.r,
+		Gate: c.gate, Policy: core.NewPolicy(verdict.Conditions(c.Conditions)), Caller: c.caller, HTTP: &shown,
 		Headers: pinned, Dropped: dropped, Describe: c.Gate.Describe, ShowPart: verdict.ShowPart,
 	}
 	q.Reauthenticate = func() (*caveats.Requester, *core.Outcome) {

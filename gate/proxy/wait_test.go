@@ -136,6 +136,20 @@ func TestACallerThatReadsTheBody(t *testing.T) {
 	Equal(t, "the body", g.got.All()[0].body, "signed")
 }
 
+func TestACallerThatReadsTheHost(t *testing.T) {
+	g := newWaitingRig(t, func(p *proxy.Proxy) {
+		p.Gate.Caller = func(r *http.Request) (*caveats.Requester, error) { return &caveats.Requester{ID: r.Host}, nil }
+	})
+	_, expect := g.ask("PUT /db")
+	g.approveNext()
+	expect(200)
+}
+
+func TestAnUpstreamCannotSayThatARequestWaits(t *testing.T) {
+	g := newRig(t, Respond(503, "theirs", wire.HeaderApprovalPending, "1"))
+	Equal(t, "the header", g.open("GET /db").Header.Get(wire.HeaderApprovalPending), "")
+}
+
 func TestARecordOfAWaitHasNoLink(t *testing.T) {
 	g := newWaitingRig(t)
 	g.proxy.Gate.Drain()
