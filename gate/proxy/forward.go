@@ -30,31 +30,31 @@ const (
 
 // newTransports returns one transport that reuses connections and one that does not. An approved
 // request needs the second, since net/http may repeat a request that fails on a reused connection.
-func (s *server) newTransports() (pooled, single *http.Transport) {
+func (s *server) newTransports() (keepAlive, noKeepAlive *http.Transport) {
 	dial := func(ctx context.Context, network, address string) (net.Conn, error) {
 		if s.socket != "" {
 			network, address = "unix", s.socket
 		}
 		return (&net.Dialer{Timeout: dialTimeout}).DialContext(ctx, network, address)
 	}
-	pooled = &http.Transport{
+	keepAlive = &http.Transport{
 		DialContext: dial, TLSClientConfig: s.UpstreamTLS.Clone(), TLSHandshakeTimeout: dialTimeout,
 		ResponseHeaderTimeout: cmp.Or(s.Timeout, defaultTimeout),
 		IdleConnTimeout:       30 * time.Second, MaxIdleConnsPerHost: 128, DisableCompression: true,
 	}
-	single = pooled.Clone()
-	single.DisableKeepAlives = true
-	return pooled, single
+	noKeepAlive = keepAlive.Clone()
+	noKeepAlive.DisableKeepAlives = true
+	return keepAlive, noKeepAlive
 }
 
 // forwardPassed forwards a request that needs no approval.
 func (c *call) forwardPassed() {
-	c.forward(c.r, c.pooled, func(out *http.Request) { c.keepPassedHeaders(out.Header) })
+	c.forward(c.r, c.keepAlive, func(out *http.Request) { c.keepPassedHeaders(out.Header) })
 }
 
 // forwardApproved forwards a request from [held.AsApproved], with the headers that were pinned.
 func (c *call) forwardApproved(approved *http.Request, pinned []string) {
-	c.forward(approved, c.single, func(out *http.Request) {
+	c.forward(approved, c.noKeepAlive, func(out *http.Request) {
 		out.Header = approvedHeaders(approved.Header, pinned)
 		out.Header.Set(headerApprovedBy, escapeNames(held.Approval(approved).ApprovedBy...))
 	})

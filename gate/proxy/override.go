@@ -16,8 +16,8 @@ import (
 	"github.com/macfly-go/tp/internal/pin"
 )
 
-// minSearched is the size up to which a body is searched, even if held bodies must be smaller.
-const minSearched = 1 << 20
+// bodySearchLimit is the size up to which a body is searched for a method. A larger MaxBody raises it.
+const bodySearchLimit = 1 << 20
 
 var (
 	// plainCharset matches the charsets in which ASCII text has only one spelling.
@@ -60,7 +60,7 @@ func mightParseBody(r *http.Request) bool {
 // bodyOverridesMethod reads the body, and puts it back. One that cannot be searched might name a method.
 func (c *call) bodyOverridesMethod() (bool, *core.Outcome) {
 	limits, kind := *c.gate, contentType(c.r)
-	limits.MaxBody = max(limits.BodyLimit(), minSearched)
+	limits.MaxBody = max(limits.BodyLimit(), bodySearchLimit)
 	isEncoded := hasHeader(c.r, func(name string) bool { return name == "Content-Encoding" })
 	if c.r.ContentLength > limits.MaxBody || isEncoded || strings.Contains(plainCharset.ReplaceAllString(kind, ""), "charset") {
 		return true, nil

@@ -75,12 +75,12 @@ type Proxy struct {
 // A server is a Proxy whose settings have been checked.
 type server struct {
 	Proxy
-	gate               *core.Gate
-	location, upstream *url.URL
-	rules              *rules.Set
-	socket             string         // the upstream's, if it is on one
-	tokens             *tp.FirstParty // nil if the Gate's Caller authenticates
-	pooled, single     *http.Transport
+	gate                   *core.Gate
+	location, upstream     *url.URL
+	rules                  *rules.Set
+	socket                 string         // the upstream's, if it is on one
+	tokens                 *tp.FirstParty // nil if the Gate's Caller authenticates
+	keepAlive, noKeepAlive *http.Transport
 
 	alwaysPinned, ignored, neverPassed []string // names of headers
 }
@@ -107,7 +107,7 @@ func (p *Proxy) Handler() (http.Handler, error) {
 	}
 	s.rules = rules.NewSet(p.Rules.lines, s.location.Path, s.upstream.Path)
 	s.tokens = s.newFirstParty()
-	s.pooled, s.single = s.newTransports()
+	s.keepAlive, s.noKeepAlive = s.newTransports()
 	return s, nil
 }
 
