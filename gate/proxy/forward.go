@@ -106,7 +106,13 @@ var silent = log.New(io.Discard, "", 0)
 
 func (c *call) addOwnHeaders(header http.Header) {
 	header[headerCaller] = []string{escapeNames(c.caller.ID)}
-	header[headerProto], header[headerHost] = []string{c.location.Scheme}, []string{c.location.Host}
+	// A caller's own is here only if it was pinned, and then reviewers have approved that value.
+	if header[headerProto] == nil {
+		header[headerProto] = []string{c.location.Scheme}
+	}
+	if header[headerHost] == nil {
+		header[headerHost] = []string{c.location.Host}
+	}
 	if c.Credential != nil {
 		header[c.CredentialHeader] = []string{c.Credential()}
 	}

@@ -114,3 +114,15 @@ func TestKindsOfUpstream(t *testing.T) {
 	t.Cleanup(local.Close)
 	newRig(t, nil, func(p *proxy.Proxy) { p.Upstream = "unix:" + socket }).expect("GET /db", 200, "localhost [] [] [Bearer real]")
 }
+
+func TestAPinnedForwardedHeaderArrivesAsItWasShown(t *testing.T) {
+	const own = "\nX-Forwarded-Host: other\nX-Forwarded-Proto: http"
+	g := newRig(t, Respond(200, ""), func(p *proxy.Proxy) { p.Gate.Headers = []string{"X-Forwarded-Host", "X-Forwarded-Proto"} })
+	approved, shown := g.approved("PUT /db" + own)
+	Has(t, shown.Detail, own[1:])
+	for request, want := range map[string]string{approved: "http://other", "GET /db" + own: location} {
+		g.expect(request, 200)
+		got := g.got.All()[len(g.got.All())-1].header
+		Equal(t, "what arrived", got.Get("X-Forwarded-Proto")+"://"+got.Get("X-Forwarded-Host"), want)
+	}
+}
