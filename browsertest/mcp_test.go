@@ -78,6 +78,13 @@ func newMCPGate(t *testing.T, upstream string) *mcpGate {
 
 var reviewLink = regexp.MustCompile(`http://\S+`)
 
+// The Go SDK ends its session on a 413 that does not name the request.
+func TestMCPSessionSurvivesALargeCall(t *testing.T) {
+	a := goAgent(t, newMCPGate(t, goServer(t, true)).endpoint)
+	Has(t, a.call(t.Context(), "list_runs", strings.Repeat("x", 1<<20)).Text, "has not run", "over the limit")
+	Equal(t, "the next call", a.call(t.Context(), "list_runs", "any"), toolReply{})
+}
+
 func TestMCPWithTheOfficialSDKs(t *testing.T) {
 	for clientName, connect := range map[string]func(*testing.T, string) agent{"Go": goAgent, "TypeScript": typeScriptAgent} {
 		for serverName, serve := range map[string]func(*testing.T, bool) string{"Go": goServer, "TypeScript": typeScriptServer} {
@@ -139,6 +146,8 @@ func useEveryOutcome(t *testing.T, g *mcpGate, a agent) {
 	expect(<-reply, true, "that is production", "orders")
 
 	expect(a.call(ctx, "shell", "any"), true, "refuse tool shell", "orders")
+
+	expect(a.call(ctx, "list_runs ", "any"), true, "tool's name", "orders")
 
 	g.impatient.Store(true)
 	late := <-hold(ctx, "drop_table", "café")

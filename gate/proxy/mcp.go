@@ -53,14 +53,14 @@ func (c *call) serveMessage(endpoint rules.Verdict) {
 	release, failure := m.readBody()
 	defer release()
 	if failure != nil {
-		c.stop(failure)
+		m.message = mcp.Guess(m.readStart())
+		m.refuse(failure, errors.New(failure.Message))
 		return
 	}
 	m.rewindBody()
 	var err error
 	if m.message, err = mcp.Read(c.r.Header, m.body); err != nil {
-		c.record.Error = errUnreadable.Error()
-		wire.WriteJSON(c.w, http.StatusBadRequest, m.message.Error(err))
+		m.refuse(unreadable(err), err)
 		return
 	}
 
@@ -100,19 +100,44 @@ func (m *mcpCall) readBody() (release func(), failure *core.Outcome) {
 	return func() {}, failure
 }
 
+// readStart returns the start of a body that readBody has refused for its declared length.
+func (m *mcpCall) readStart() []byte {
+	if m.r.ContentLength <= 0 { // its start has been read and dropped
+		return nil
+	}
+	start, _ := io.ReadAll(io.LimitReader(m.r.Body, smallMessage))
+	return start
+}
+
 // rewindBody lets the upstream, or a Caller that checks a signature, read the body as it was sent.
 func (m *mcpCall) rewindBody() {
 	m.r.Body, m.r.ContentLength, m.r.TransferEncoding = memoryBody{bytes.NewReader(m.body)}, int64(len(m.body)), nil
 }
 
-// errUnreadable stands in the log for the reader's errors, which may quote a tool's arguments.
-var errUnreadable = errors.New("the MCP message is malformed or ambiguous")
+// unreadable keeps an error of package mcp out of the log, since it may quote a tool's arguments.
+func unreadable(err error) *core.Outcome {
+	return &core.Outcome{Status: http.StatusBadRequest, Message: err.Error(), Cause: errors.New("the MCP message is malformed or ambiguous")}
+}
+
+// refuse answers a message that could not be read. It gives the request's ID if it can, since
+// some clients end their session on an error that has none.
+func (m *mcpCall) refuse(failure *core.Outcome, reason error) {
+	if m.message.Kind == mcp.ToolCall && !errors.Is(reason, mcp.ErrHeaderMismatch) {
+		m.notRun(failure)
+		return
+	}
+	m.record.add(failure)
+	if m.message.Kind == mcp.Cancellation { // the client has given up all the same
+		m.cancel()
+	}
+	wire.WriteJSON(m.w, failure.Status, m.message.Error(reason))
+}
 
 // hold forwards the message once it is approved.
 func (m *mcpCall) hold(verdict rules.Verdict) {
 	forms, err := m.message.Hold()
 	if err != nil {
-		m.notRun(&core.Outcome{Status: http.StatusBadRequest, Message: err.Error(), Cause: errUnreadable})
+		m.notRun(unreadable(err))
 		return
 	}
 	q, failure := m.heldRequest(verdict)

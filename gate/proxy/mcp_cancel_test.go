@@ -159,6 +159,14 @@ func TestMCPCancellationAtAnotherReplica(t *testing.T) {
 	}
 }
 
+func TestMCPCancellationCountsEvenIfItIsRefused(t *testing.T) {
+	f := newMCPFleet(t)
+	answer := f.wait(agent)
+	cutReason := strings.Replace(cancelling(1), "}}", `,"reason":"\ud83d"}}`, 1) // as JavaScript writes half an emoji
+	Has(t, <-agent.post(f.b, cutReason), "surrogate")
+	f.stopped(t, answer, "cancelled")
+}
+
 func TestMCPCancellationEndsTheWait(t *testing.T) {
 	t.Parallel()
 	f := newMCPFleet(t)

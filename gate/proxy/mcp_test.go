@@ -65,13 +65,11 @@ func TestMCPRefusals(t *testing.T) {
 	Has(t, fmt.Sprint(g.records.All()[0].Fields()), "tool:shell", "rule:line 7")
 
 	g.expect(mcpPost(toolCall(1, "drop", `{"SECRET":1,"secret":2}`)), 200, `"isError":true`, "letter case")
-	g.expect(mcpPost(toolCall(1, "list_tables", `{"SECRET":1,"SECRET":2}`)), 400, "repeated")
+	g.expect(mcpPost(toolCall(1, "list_tables", `{"SECRET":1,"SECRET":2}`)), 200, "repeated")
 	g.expect(mcpPost(toolCall(1, "drop", `"`+strings.Repeat("x", 40_000)+`"`)), 200, `"isError":true`, "has not run", "bytes")
 	g.expect(mcpPost("["+list+"]"), 400, "-32600", "batch")
 	g.expect(mcpPost(list, "Mcp-Name: drop"), 400, "-32020")
 	g.expect(mcpPost(toolCall(1, "drop", "{}"), "X-Original-URL: /admin"), 403)
-	g.expect("POST /mcp\nContent-Type: application/json\nContent-Length: 2000000", 413)
-	newRig(t, nil, withMCP, func(p *proxy.Proxy) { p.Gate.MaxBody = 50 }).expect(mcpPost(list), 413)
 	for _, method := range []string{"GET", "DELETE"} {
 		g.expect(strings.Replace(mcpPost(list), "POST", method, 1), 400, "only a POST")
 		g.expect(method+" /mcp\nTransfer-Encoding: chunked\n\n2\r\n{}\r\n0\r\n\r\n", 400, "only a POST")
@@ -80,6 +78,31 @@ func TestMCPRefusals(t *testing.T) {
 	g.expect(strings.Replace(mcpPost(list), "/mcp", "/mcp/", 1), 403)
 	Equal(t, "arrivals", g.got.Count(), 0)
 	Lacks(t, strings.ToUpper(fmt.Sprint(g.records.All())), "SECRET")
+}
+
+func TestMCPAnswersARefusedRequestUnderItsID(t *testing.T) {
+	g := newRig(t, Respond(200, "upstream"), withMCP, func(p *proxy.Proxy) { p.Gate.MaxBody = 1000 })
+	for _, c := range []struct {
+		params, says string
+		status       int
+	}{
+		{`{"name":"list_tables","arguments":{"a":1,"a":2}}`, "repeated", 400},
+		{`{"name":"list_tables","arguments":{"a":"\ud83d"}}`, "surrogate", 400},
+		{`{"name":"list_tables","arguments":{"a":"` + "\xff" + `"}}`, "UTF-8", 400},
+		{`{"name":"list_tables","arguments":` + strings.Repeat("[", 70) + strings.Repeat("]", 70) + `}`, "nests", 400},
+		{`{"name":"list_tables","arguments":{"a":"` + strings.Repeat("x", 1000) + `"}}`, "over the limit", 413},
+		{`{"name":"list_tables","arguments":{"a":"` + strings.Repeat("x", 10_000) + `"}}`, "over the limit", 413},
+	} {
+		g.expect(mcpPost(rpc(7, "tools/call", c.params)), 200, `"id":7`, `"isError":true`, "has not run", c.says)
+		g.expect(mcpPost(rpc(8, "prompts/get", c.params)), c.status, `"id":8`, `"error":{`, c.says)
+	}
+	g.expect(mcpPost(toolCall(7, "list_tables ", "{}")), 200, `"id":7`, `"isError":true`, "tool's name")
+
+	// The first chunk is read before the limit is met, so the second is not the message's start.
+	second := toolCall(7, "list_tables", "{}")
+	chunks := fmt.Sprintf("%x\r\n%s\r\n%x\r\n%s\r\n0\r\n\r\n", 1001, strings.Repeat("x", 1001), len(second), second)
+	g.expect(mcpPost(chunks, "Transfer-Encoding: chunked"), 413, `"id":null`)
+	Equal(t, "arrivals", g.got.Count(), 0)
 }
 
 func TestMCPReviewersSeeWhatRuns(t *testing.T) {

@@ -12,7 +12,7 @@ const (
 // Error returns the response to a message that cannot be accepted.
 func (m *Message) Error(err error) []byte {
 	code := codeInvalidRequest
-	if errors.Is(err, errHeaderMismatch) {
+	if errors.Is(err, ErrHeaderMismatch) {
 		code = codeHeaderMismatch
 	}
 	return m.response("error", map[string]any{"code": code, "message": err.Error()})

@@ -30,6 +30,23 @@ func (o object) text(key string) (s string, ok bool) {
 	return "", false
 }
 
+// leadingMembers returns an object's members up to the first that is malformed or cut off.
+func leadingMembers(data []byte) object {
+	found, decoder := object{}, json.NewDecoder(bytes.NewReader(data))
+	if first, _ := decoder.Token(); first != json.Delim('{') {
+		return found
+	}
+	for {
+		token, _ := decoder.Token()
+		key, isKey := token.(string)
+		var value json.RawMessage
+		if !isKey || decoder.Decode(&value) != nil || decoder.InputOffset() == int64(len(data)) { // a number might go on
+			return found
+		}
+		found[key] = value
+	}
+}
+
 // unquote decodes a valid JSON string.
 func unquote(quoted []byte) string {
 	if bytes.IndexByte(quoted, '\\') < 0 {

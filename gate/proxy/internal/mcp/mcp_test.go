@@ -255,6 +255,20 @@ func TestAnswers(t *testing.T) {
 	}
 }
 
+func TestGuess(t *testing.T) {
+	for start, want := range map[string]string{
+		`{"id":12,"params":{"a`:                "12",
+		`{"params":{"id":1,"id":2},"id":12}`:   "12",
+		`{"jsonrpc":"2.0","id":12`:             "", // or 123
+		`{"params":{"id":12,"a`:                "",
+		`["id",12,"method","tools/call",null]`: "",
+	} {
+		if got := mcp.Guess([]byte(start)).RequestID; got != want {
+			t.Errorf("%s has the ID %q, want %q", start, got, want)
+		}
+	}
+}
+
 // FuzzMCPMessage checks that a lenient parser reads an accepted message as the gate does, and
 // that what is forwarded is what was sent and pinned.
 func FuzzMCPMessage(f *testing.F) {

@@ -60,16 +60,25 @@ type Message struct {
 }
 
 // Read reads the body of a POST in time proportional to its size, which the caller must
-// limit. The message refers to body. With an error, it is only good for [Message.Error].
+// limit. The message refers to body. With an error, it is only as good as a [Guess].
 func Read(header http.Header, body []byte) (*Message, error) {
 	m := new(Message)
 	if err := m.parse(header, body); err != nil {
-		return m, err
+		return Guess(body), err
 	}
 	if err := m.classify(); err != nil {
 		return m, err
 	}
 	return m, m.checkHeaders(header)
+}
+
+// Guess returns what a client meant by a message that is refused, given all or the start of it.
+// The result is good for answering the client and for stopping a request, never for allowing one.
+func Guess(start []byte) *Message {
+	m := &Message{fields: leadingMembers(start)}
+	m.params = leadingMembers(m.fields["params"])
+	_ = m.classify() // which leaves Unknown what it cannot tell
+	return m
 }
 
 func (m *Message) parse(header http.Header, body []byte) error {
@@ -156,11 +165,12 @@ func (m *Message) classify() error {
 	case slices.Contains(harmlessRequests, m.Method):
 		m.Kind = Harmless
 	case m.Method == callTool:
+		m.Kind = ToolCall
 		tool, _ := m.params.text("name")
 		if !isName(tool) {
 			return errors.New("the call needs a tool's name, in printable characters and with no space around it")
 		}
-		m.Kind, m.Tool = ToolCall, tool
+		m.Tool = tool
 	default:
 		return checkSpelling(m.Method, callTool) // or the rules about tools would miss it
 	}
@@ -198,13 +208,14 @@ func (m *Message) checkHeaders(header http.Header) error {
 			continue
 		}
 		if len(values) != 1 || decodeHeader(values[0]) != want {
-			return fmt.Errorf("%w: %s", errHeaderMismatch, name)
+			return fmt.Errorf("%w: %s", ErrHeaderMismatch, name)
 		}
 	}
 	return nil
 }
 
-var errHeaderMismatch = errors.New("a header disagrees with the message")
+// ErrHeaderMismatch is the one error of [Read] for which the protocol requires status 400.
+var ErrHeaderMismatch = errors.New("a header disagrees with the message")
 
 // subject returns what Mcp-Name mirrors.
 func (m *Message) subject() string {
