@@ -22,7 +22,7 @@ func (m *Message) Error(err error) []byte {
 // call that is a result, because clients show those to the model. A call that asks to run as
 // a task cannot take one, and gets an error as other methods do.
 func (m *Message) Stopped(text string) []byte {
-	if m.Kind != ToolCall || m.params["task"] != nil {
+	if m.Kind != ToolCall || m.params.has("task") {
 		return m.response("error", map[string]any{"code": codeStopped, "message": text})
 	}
 	return m.response("result", map[string]any{

@@ -60,8 +60,8 @@ func (m *Message) splitParams() (params, meta object, err error) {
 	if params, err = members(m.fields["params"], true); err != nil {
 		return nil, nil, err
 	}
-	if raw := params["_meta"]; raw != nil && string(raw) != "null" {
-		meta, err = members(raw, true)
+	if params.has("_meta") {
+		meta, err = members(params["_meta"], true)
 	}
 	maps.DeleteFunc(meta, func(key string, _ json.RawMessage) bool { return !slices.Contains(protocolMeta, key) })
 	delete(params, "_meta")

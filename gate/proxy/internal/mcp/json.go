@@ -22,6 +22,9 @@ const (
 // An object has the text of each of its values.
 type object map[string]json.RawMessage
 
+// has reports whether a member is there, and is not null.
+func (o object) has(key string) bool { return o[key] != nil && string(o[key]) != "null" }
+
 // text returns a member's value if that is a string.
 func (o object) text(key string) (s string, ok bool) {
 	if value := o[key]; len(value) > 0 && value[0] == '"' {

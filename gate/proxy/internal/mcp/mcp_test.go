@@ -156,6 +156,7 @@ func TestHeaders(t *testing.T) {
 		{call(`{}`), headers("Mcp-Method", "tools/list"), false},
 		{call(`{}`), headers("Mcp-Name", "Drop"), false},
 		{call(`{}`), headers("Mcp_name", "list"), false},
+		{call(`{}`), headers("Mcp.method", "tools/list"), false},
 		{call(`{}`), headers("Mcp-Name", "drop", "Mcp-Name", "list"), false},
 		{call(`{}`), headers("Mcp-Name", "=?base64?ZHJvcA==x?="), false},
 		{call(`{}`), headers("Mcp-Name", "ZHJvcA=="), false},
@@ -239,11 +240,13 @@ func TestAnswers(t *testing.T) {
 		return m.Error(err)
 	}
 	const stopped = `{"error":{"code":1,"message":"no"},"id":7,"jsonrpc":"2.0"}`
+	const result = `{"id":7,"jsonrpc":"2.0","result":{"content":[{"text":"no","type":"text"}],"isError":true,"resultType":"complete"}}`
 	for _, c := range []struct {
 		got  []byte
 		want string
 	}{
-		{read(t, call(`{}`)).Stopped("no"), `{"id":7,"jsonrpc":"2.0","result":{"content":[{"text":"no","type":"text"}],"isError":true,"resultType":"complete"}}`},
+		{read(t, call(`{}`)).Stopped("no"), result},
+		{read(t, request("tools/call", `{"name":"a","task":null}`)).Stopped("no"), result},
 		{read(t, request("x", `{}`)).Stopped("no"), stopped},
 		{read(t, request("tools/call", `{"name":"a","task":{}}`)).Stopped("no"), stopped},
 		{failure(headers(), "\xff"), `{"error":{"code":-32600,"message":"the message is not UTF-8"},"id":null,"jsonrpc":"2.0"}`},

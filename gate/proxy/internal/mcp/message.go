@@ -100,8 +100,8 @@ func (m *Message) parse(header http.Header, body []byte) error {
 			return fmt.Errorf("%.40q is not a key of a JSON-RPC message", key)
 		}
 	}
-	if params := fields["params"]; params != nil && string(params) != "null" {
-		if m.params, err = members(params, false); err != nil {
+	if fields.has("params") {
+		if m.params, err = members(fields["params"], false); err != nil {
 			return err
 		}
 	}
@@ -199,10 +199,10 @@ func requestID(o object, key string) string {
 func (m *Message) checkHeaders(header http.Header) error {
 	for name, values := range header {
 		var want string
-		switch http.CanonicalHeaderKey(strings.ReplaceAll(name, "_", "-")) { // CGI reads both alike
-		case "Mcp-Method":
+		switch {
+		case mightBeHeader(name, "Method"):
 			want = m.Method
-		case "Mcp-Name":
+		case mightBeHeader(name, "Name"):
 			want = m.subject()
 		default:
 			continue
@@ -212,6 +212,12 @@ func (m *Message) checkHeaders(header http.Header) error {
 		}
 	}
 	return nil
+}
+
+// mightBeHeader reports whether name is "Mcp-" and the word, with any character for the hyphen.
+// Servers that use CGI's names take other punctuation for one.
+func mightBeHeader(name, word string) bool {
+	return len(name) == len("Mcp-")+len(word) && strings.EqualFold(name[:len("Mcp")], "Mcp") && strings.EqualFold(name[len("Mcp-"):], word)
 }
 
 // ErrHeaderMismatch is the one error of [Read] for which the protocol requires status 400.
