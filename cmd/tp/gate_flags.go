@@ -2,6 +2,7 @@ package main
 
 import (
 	"cmp"
+	"errors"
 	"flag"
 	"fmt"
 	"slices"
@@ -53,7 +54,7 @@ func serveGate(flags *flag.FlagSet) func() (string, error) {
 	flags.StringVar(&f.proxy.CredentialHeader, "upstream-auth-header", "Authorization", "send the upstream's credential in the header of this `name`")
 	flags.BoolVar(&f.proxy.KeepHost, "keep-host", false, "send the caller's Host to the upstream, in place of the upstream's own")
 	flags.StringVar(&f.gate.ThirdParty, "third-party", "", "the `URL` of the server where people approve (required)")
-	flags.StringVar(&f.rulesFile, "rules-file", "", "read from this `file` what passes, is held or is refused, and who approves it")
+	flags.Var((*onceOnly)(&f.rulesFile), "rules-file", "read from this `file` what passes, is held or is refused, and who approves it")
 	ruleFlag := func(verb, usage string) {
 		flags.Func(verb, usage, func(text string) error {
 			f.ruleLines = append(f.ruleLines, verb+" "+text)
@@ -125,4 +126,17 @@ func (f *gateFlags) check() error {
 	return cmp.Or(oneFromStdin(slices.Concat([]*input{f.key, f.sharedKey, f.upstreamAuth, f.store}, *f.oldKeys, *f.oldSharedKeys)...),
 		noneEmpty(f.flags, "store-env", "store-file", "upstream-auth-env", "upstream-auth-file", "revoked-file",
 			"rules-file", "upstream-ca-file", "upstream-auth-header", "tls-cert-file", "tls-key-file"))
+}
+
+// onceOnly is a flag whose second value would silently replace the first.
+type onceOnly string
+
+func (o *onceOnly) String() string { return string(*o) }
+
+func (o *onceOnly) Set(value string) error {
+	if *o != "" {
+		return errors.New("it may be given only once")
+	}
+	*o = onceOnly(value)
+	return nil
 }

@@ -157,7 +157,7 @@ func TestTheDemoHasAnInboxOverTLS(t *testing.T) {
 	Check(os.WriteFile(filepath.Join(dir, "key"), pem.EncodeToMemory(&pem.Block{Type: "PRIVATE KEY", Bytes: Must(x509.MarshalPKCS8PrivateKey(pair.PrivateKey))}), 0o600))
 	server := launch(t, dir, []string{"KEY=" + base64.StdEncoding.EncodeToString(Key)}, program(),
 		"serve", "-demo", "-listen", "127.0.0.1:0", "-key-env", "KEY", "-history", "2s", "-tls-cert-file", "cert", "-tls-key-file", "key")
-	inbox := server.await(`inbox, at (https://\S+/)\s`)
+	inbox := server.await(`inbox at (https://\S+/)\s`)
 	link := askFor(t, strings.TrimSuffix(inbox, "/"), "DELETE /db/orders", tp.WithHTTP(trusted.Client()))
 
 	v := newVisitor()
