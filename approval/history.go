@@ -105,7 +105,7 @@ func (v *visit) findTwins() (twins []twinView) {
 		twins = append(twins, twinView{describeTwin(row, v.grantedSpan(v.note)), row.Note.Link, row.Outcome == inbox.Denied})
 	}
 	if err != nil {
-		v.logError(logrus.WarnLevel, "approval: the inbox could not be read", err, v.userSecret)
+		v.logError(logrus.WarnLevel, "approval: the inbox is incomplete", err, v.userSecret)
 		twins = append(twins, twinView{Text: "We could not check whether the same request has been made before."})
 	}
 	return twins

@@ -42,7 +42,8 @@ func (p *Page) openInbox() *inbox.Inbox {
 	defer inboxLock.Unlock()
 	if p.inbox == nil {
 		config := inbox.Config{
-			KV: p.KV, Keys: p.keys(), History: cmp.Or(p.History, defaultHistory), ReadFlow: p.readFlow, OnLapse: p.logLapse,
+			Location: p.TP.Location, KV: p.KV, Keys: p.keys(), History: cmp.Or(p.History, defaultHistory),
+			ReadFlow: p.readFlow, OnLapse: p.logLapse,
 			OnError: func(err error) { p.logError(logrus.ErrorLevel, "approval: a change to the inbox was not saved", err) },
 		}
 		if _, keepsDecided := p.TP.Store.(tp.NoteStore); keepsDecided {

@@ -31,7 +31,7 @@ import (
 // A faultyKV can be down, or hang until its caller gives up.
 type faultyKV struct {
 	kv.Store
-	down, hangs atomic.Bool
+	down, hangs, writesHang atomic.Bool
 }
 
 func (s *faultyKV) fault(ctx context.Context) error {
@@ -46,6 +46,10 @@ func (s *faultyKV) fault(ctx context.Context) error {
 }
 
 func (s *faultyKV) CompareAndSwap(ctx context.Context, bucket, key string, old, value []byte, expires time.Time) (bool, error) {
+	if s.writesHang.Load() {
+		<-ctx.Done()
+		return false, ctx.Err()
+	}
 	if err := s.fault(ctx); err != nil {
 		return false, err
 	}
@@ -143,6 +147,20 @@ func TestTheInbox(t *testing.T) {
 			`<form method="post" action="/logout?next=`+o.TP.Location+`/"`, "Sign out")
 		o.expect(o.inbox("ops3"), 200, "no verified address")
 		o.expect(o.inbox("security"), 200, "in no group")
+	})
+	withInbox(t, "tells a reviewer with no verified address that their group is not enough", func(o *office, _ *faultyKV) {
+		o.request(devsToken, oneOnCall, deleteOrders)
+		o.expect(o.inbox("ops3"), 200, "Nothing is waiting for you", "on-call", "even if it names your group")
+		Lacks(o, o.inbox("stranger").Body.String(), "even if it names your group")
+	})
+	withInbox(t, "leaves alone another location's reviews, in one KV and under one key", func(o *office, _ *faultyKV) {
+		link := o.request(devsToken, oneOnCall, deleteOrders)
+		other := &approval.Page{
+			TP: &tp.TP{Location: site + "/other", Key: o.TP.Key, Store: Must(tp.NewMemoryStore(Pages, 10))},
+			KV: o.KV, Identify: o.Identify, Describe: o.Describe, Caveats: o.Caveats,
+		}
+		Equal(o, "rows there", sectionsOf(Call(other.Handler(), "GET", site+"/other/", "", "Who", "ops1")), map[string]string{})
+		Equal(o, "rows here", sectionsOf(o.inbox("ops1")), map[string]string{link: "for-you"})
 	})
 	withInbox(t, "needs a sign-in", func(o *office, _ *faultyKV) {
 		o.request(devsToken, oneOnCall, deleteOrders)
@@ -418,6 +436,28 @@ func TestWithoutTheKV(t *testing.T) {
 			Lacks(o, o.logged.String(), link[len(link)-20:])
 		})
 	}
+}
+
+func TestWhileTheKVTakesNoWrites(t *testing.T) {
+	withInbox(t, "the inbox says so, also during a retry", func(o *office, store *faultyKV) {
+		store.writesHang.Store(true)
+		o.request(devsToken, oneOnCall, deleteOrders)
+		for range 4 {
+			time.Sleep(15 * time.Second)
+			o.expectPending() // which starts a retry
+			o.expect(o.inbox("ops1"), 200, "may be incomplete")
+		}
+		time.Sleep(time.Minute)
+	})
+	withInbox(t, "a reviewer is told that a denial may be missing", func(o *office, store *faultyKV) {
+		store.writesHang.Store(true)
+		o.request(devsToken, oneOnCall, deleteOrders)
+		o.post("ops1", "deny")
+		time.Sleep(time.Minute)
+		o.request(devsToken, oneOnCall, deleteOrders)
+		o.expect(o.get("ops4"), 200, "could not check")
+		time.Sleep(time.Minute)
+	})
 }
 
 // The review's own page is the judge: the inbox must agree with it about everybody.

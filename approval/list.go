@@ -73,7 +73,7 @@ func (p *Page) serveInbox(in *inbox.Inbox, w http.ResponseWriter, r *http.Reques
 		p.logError(logrus.ErrorLevel, "approval: the inbox is incomplete", err)
 	}
 
-	view := newListView(list, query, here)
+	view := newListView(list, err != nil, query, here)
 	view.Account = f.accountView(here)
 	view.Account.InboxURL = ""
 	view.Address = safetext.Clean(f.who.Person.Email)
@@ -91,7 +91,7 @@ func (p *Page) serveInbox(in *inbox.Inbox, w http.ResponseWriter, r *http.Reques
 	_ = web.Write(w, http.StatusOK, inboxPage, view) // our own template does not fail
 }
 
-func newListView(list inbox.List, query inbox.Query, here string) listView {
+func newListView(list inbox.List, incomplete bool, query inbox.Query, here string) listView {
 	pageAt := func(name, cursor string) string {
 		if cursor == "" {
 			return ""
@@ -99,7 +99,7 @@ func newListView(list inbox.List, query inbox.Query, here string) listView {
 		return here + "?" + url.Values{name: {cursor}}.Encode()
 	}
 	view := listView{
-		URL: here, IsFirstPage: query == inbox.Query{}, Incomplete: list.Incomplete, Now: time.Now().UTC().Format("15:04:05 UTC"),
+		URL: here, IsFirstPage: query == inbox.Query{}, Incomplete: incomplete, Now: time.Now().UTC().Format("15:04:05 UTC"),
 		NextWaiting: pageAt("after", list.NextWaiting), NextEnded: pageAt("before", list.NextEnded),
 	}
 	for _, row := range list.Waiting {
@@ -124,11 +124,11 @@ func newListView(list inbox.List, query inbox.Query, here string) listView {
 		view.Title = "Older requests"
 	case !view.IsFirstPage:
 		view.Title = "More requests"
-	case n == 0 && (list.Incomplete || hasMore):
+	case n == 0 && (incomplete || hasMore):
 		view.Title = "Inbox"
 	case n == 0:
 		view.Title = "Nothing is waiting for you"
-	case list.Incomplete || hasMore:
+	case incomplete || hasMore:
 		view.Title = fmt.Sprint(n, "+ waiting for you")
 	default:
 		view.Title = fmt.Sprint(n, " waiting for you")

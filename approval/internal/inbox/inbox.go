@@ -11,6 +11,7 @@ import (
 	"errors"
 	"fmt"
 	"slices"
+	"strings"
 	"time"
 
 	lru "github.com/hashicorp/golang-lru/v2"
@@ -25,7 +26,7 @@ import (
 
 const (
 	itemVersion = 1
-	keyPurpose  = "approval inbox"
+	keyPurpose  = "approval inbox at "
 
 	// A save is tried again only when another replica has saved a change to the same review.
 	maxSaveTries = 2 * review.MaxVotes
@@ -33,6 +34,9 @@ const (
 
 // Config is what an [Inbox] needs.
 type Config struct {
+	// Location keeps apart the inboxes of third parties that share a KV and a key.
+	Location string
+
 	KV      kv.Store
 	Keys    [][]byte      // the first seals new items, and each one opens
 	History time.Duration // how long an item is kept after its review has ended
@@ -62,7 +66,7 @@ func New(c Config) (*Inbox, error) {
 	in := &Inbox{Config: c}
 	in.lastPending, _ = lru.New[string, time.Time](maxWatched) // fails only for a size below 1
 	for _, secret := range c.Keys {
-		key, err := sealed.NewKey(secret, keyPurpose)
+		key, err := sealed.NewKey(secret, keyPurpose+strings.TrimRight(c.Location, "/"))
 		if err != nil {
 			return nil, err
 		}

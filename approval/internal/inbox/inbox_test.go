@@ -67,7 +67,7 @@ func (f *fixture) List(ctx context.Context, buckets []string, after string, limi
 
 func (f *fixture) replica(keys ...[]byte) *inbox.Inbox {
 	return Must(inbox.New(inbox.Config{
-		KV: f, Keys: keys, History: 24 * time.Hour, Grace: time.Minute,
+		Location: "https://tp.example.com/", KV: f, Keys: keys, History: 24 * time.Hour, Grace: time.Minute,
 		OnLapse: func(it inbox.Item) { f.lapses.Add(it.Outcome) }, OnError: func(error) {},
 		ReadFlow: func(_ context.Context, userSecret string) (*review.Note, flow.Outcome, error) {
 			if n, ok := f.flows.Load(userSecret); ok && time.Now().Before(n.(*review.Note).Deadline) {
@@ -250,15 +250,31 @@ func TestAFailedSaveIsTriedAgain(t *testing.T) {
 		in.Save(f.newItem("dev", "x"))
 		in.Save(f.newItem("dev", "y"))
 		ErrorHas(t, in.Flush(f.Context()), "not been saved (2)")
-		Equal(t, "incomplete", f.list(in, inbox.Query{}).Incomplete, true)
+		_, err := in.List(f.Context(), reviewer, inbox.Query{})
+		ErrorHas(t, err, "not been saved")
 
 		f.down.Store(false)
 		time.Sleep(time.Second)
 		in.Retry()
 		synctest.Wait()
-		list := f.list(in, inbox.Query{})
-		Equal(t, "rows", len(list.Waiting), 2)
-		Equal(t, "incomplete", list.Incomplete, false)
+		Equal(t, "rows", len(f.list(in, inbox.Query{}).Waiting), 2)
+	})
+}
+
+func TestWhileFlowsCannotBeRead(t *testing.T) {
+	inBubble(t, func(f *fixture) {
+		in := f.replica(key)
+		f.save(in, f.newItem("dev", "past its deadline"))
+		time.Sleep(2 * time.Hour)
+		open := f.newItem("dev", "open")
+		f.save(in, open)
+		in.ReadFlow = func(context.Context, string) (*review.Note, flow.Outcome, error) {
+			return nil, "", errors.New("the flows are down")
+		}
+		list, err := in.List(f.Context(), reviewer, inbox.Query{})
+		ErrorHas(t, err, "the flows are down")
+		Equal(t, "waiting and ended", []int{len(list.Waiting), len(list.Ended)}, []int{1, 0})
+		Equal(t, "what waits", list.Waiting[0].UserSecret, open.UserSecret)
 	})
 }
 
@@ -336,7 +352,7 @@ func TestVersion1(t *testing.T) {
 
 func TestALaterVersionIsLeftAsItIs(t *testing.T) {
 	inBubble(t, func(f *fixture) {
-		k, it := Must(sealed.NewKey(key, "approval inbox")), f.newItem("dev", "x")
+		k, it := Must(sealed.NewKey(key, "approval inbox at https://tp.example.com")), f.newItem("dev", "x")
 		bucket := k.Hash("item", it.UserSecret)
 		later := Must(k.Seal(map[string]int{"version": 2}, bucket))
 		Must(f.CompareAndSwap(f.Context(), bucket, "item", nil, later, time.Now().Add(time.Hour)))

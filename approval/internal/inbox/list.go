@@ -16,7 +16,7 @@ import (
 
 const (
 	maxWaiting = 300 // open reviews on one page
-	fairShare  = 20  // of those, for each requester, if they do not all fit
+	fairShare  = 20  // of those, for each requester, if they do not all fit: the last to lapse
 	maxEnded   = 30
 	maxTwins   = 10 // of each outcome
 
@@ -60,12 +60,10 @@ type List struct {
 
 	More                   []More
 	NextWaiting, NextEnded string // cursors, if there are further pages
-
-	Incomplete bool // something could not be read or saved
 }
 
-// List returns the reviews in which the visitor has a part. After an error, it still
-// returns those that it could read.
+// List returns the reviews in which the visitor has a part. An error means that the list
+// may be incomplete, because something could not be read or saved.
 func (in *Inbox) List(ctx context.Context, who review.Actor, q Query) (List, error) {
 	var (
 		list                 List
@@ -73,6 +71,7 @@ func (in *Inbox) List(ctx context.Context, who review.Actor, q Query) (List, err
 		cut                  map[string]string
 		waitingErr, endedErr error
 	)
+	saveErr := in.queue.unsaved()
 	if q.Ended == "" {
 		waiting, cut, list.NextWaiting, waitingErr = in.waitingKeys(ctx, in.buckets("waiting", audiencesOf(who)...), q)
 	}
@@ -85,19 +84,17 @@ func (in *Inbox) List(ctx context.Context, who review.Actor, q Query) (List, err
 	}
 	rows, err := in.rows(ctx, append(waiting, ended...), who)
 	for _, row := range rows {
-		if row.Outcome == "" {
-			list.Waiting = append(list.Waiting, row)
-		} else {
+		switch {
+		case row.Outcome != "":
 			list.Ended = append(list.Ended, row)
+		case time.Now().Before(row.Note.Deadline): // otherwise its flow could not be read
+			list.Waiting = append(list.Waiting, row)
 		}
 	}
 	takeTurns(list.Waiting)
 	slices.SortStableFunc(list.Ended, func(a, b Row) int { return b.Ended.Compare(a.Ended) })
 	list.More = in.more(rows, cut)
-
-	err = errors.Join(waitingErr, endedErr, err)
-	list.Incomplete = err != nil || in.queue.isBehind()
-	return list, err
+	return list, errors.Join(saveErr, waitingErr, endedErr, err)
 }
 
 // buckets returns the index's buckets of one kind, under every key.
@@ -216,6 +213,7 @@ func (in *Inbox) rows(ctx context.Context, keys []string, who review.Actor) ([]R
 // Twins returns the other reviews in which the same requester asked for the same thing, and
 // which the visitor could open. They are open, or were decided in the last hour.
 // Each outcome has buckets of its own, so that asking again and again cannot bury a denial.
+// An error means that some may be missing.
 func (in *Inbox) Twins(ctx context.Context, of Item, who review.Actor) ([]Row, error) {
 	var buckets []string
 	for _, key := range in.keys {
@@ -223,9 +221,10 @@ func (in *Inbox) Twins(ctx context.Context, of Item, who review.Actor) ([]Row, e
 			buckets = append(buckets, key.Hash("twin", of.Digest, string(outcome)))
 		}
 	}
+	saveErr := in.queue.unsaved()
 	entries, listErr := in.KV.List(ctx, buckets, "", maxTwins)
 	rows, err := in.rows(ctx, keysOf(entries), who)
 	return slices.DeleteFunc(rows, func(row Row) bool {
 		return row.UserSecret == of.UserSecret || row.Outcome == Withdrawn || row.Outcome.IsLapse()
-	}), errors.Join(listErr, err)
+	}), errors.Join(saveErr, listErr, err)
 }

@@ -22,6 +22,7 @@ type queue struct {
 	mu       sync.Mutex
 	fresh    []Item
 	failed   []Item
+	retrying bool          // the item that is being saved has failed before
 	retryAt  time.Time     // of the failed ones
 	lostTill time.Time     // an item was dropped, and its review may be open until then
 	idle     chan struct{} // closed when the goroutine ends; nil if none is running
@@ -45,7 +46,7 @@ func (in *Inbox) Retry() {
 	}
 }
 
-// Flush waits until every item has been saved or has failed again.
+// Flush waits until every item has been saved, or until one has failed again.
 func (in *Inbox) Flush(ctx context.Context) error {
 	q := &in.queue
 	q.mu.Lock()
@@ -93,11 +94,12 @@ func (in *Inbox) work() {
 func (q *queue) next() (it Item, ok bool) {
 	q.mu.Lock()
 	defer q.mu.Unlock()
+	q.retrying = false
 	switch {
 	case len(q.fresh) > 0:
 		it, q.fresh = q.fresh[0], q.fresh[1:]
 	case q.retryIsDue():
-		it, q.failed = q.failed[0], q.failed[1:]
+		it, q.failed, q.retrying = q.failed[0], q.failed[1:], true
 	default:
 		close(q.idle)
 		q.idle, q.fresh = nil, nil
@@ -132,9 +134,13 @@ func (q *queue) push(list *[]Item, it Item) {
 	}
 }
 
-// isBehind reports whether this replica knows of a change that the store lacks.
-func (q *queue) isBehind() bool {
+// unsaved returns an error if this replica knows of a change that the store lacks.
+// Call it before reading the store, since a retry may succeed during the read.
+func (q *queue) unsaved() error {
 	q.mu.Lock()
 	defer q.mu.Unlock()
-	return len(q.failed) > 0 || time.Now().Before(q.lostTill)
+	if len(q.failed) > 0 || q.retrying || time.Now().Before(q.lostTill) {
+		return errors.New("changes to the inbox have not been saved")
+	}
+	return nil
 }
