@@ -7,7 +7,6 @@ import (
 	"crypto/x509"
 	"errors"
 	"fmt"
-	"net"
 	"net/http"
 	"os"
 	"strings"
@@ -15,7 +14,6 @@ import (
 
 	"github.com/sirupsen/logrus"
 
-	"github.com/macfly-go/tp/cmd/tp/internal/certs"
 	"github.com/macfly-go/tp/cmd/tp/internal/flowstore"
 	"github.com/macfly-go/tp/cmd/tp/internal/revoked"
 	"github.com/macfly-go/tp/cmd/tp/internal/service"
@@ -37,18 +35,11 @@ func (f *gateFlags) run(ctx context.Context) (err error) {
 	if err := f.readFiles(log); err != nil {
 		return err
 	}
-	serverTLS, err := certs.Config(f.certFile, f.certKeyFile, log)
+	listener, err := listen(f.listen, f.certFile, f.certKeyFile, log)
 	if err != nil {
-		return badInput("%w", err)
-	}
-	listener, err := net.Listen("tcp", f.listen)
-	if err != nil {
-		return badInput("-listen: %w", err)
+		return err
 	}
 	defer func() { _ = listener.Close() }()
-	if serverTLS != nil {
-		listener = tls.NewListener(listener, serverTLS)
-	}
 	storeURL, err := f.store.readLine()
 	if err != nil {
 		return err

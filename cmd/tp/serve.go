@@ -2,7 +2,6 @@ package main
 
 import (
 	"context"
-	"crypto/tls"
 	"errors"
 	"fmt"
 	"net"
@@ -15,7 +14,6 @@ import (
 
 	"github.com/macfly-go/tp"
 	"github.com/macfly-go/tp/approval"
-	"github.com/macfly-go/tp/cmd/tp/internal/certs"
 	"github.com/macfly-go/tp/cmd/tp/internal/demo"
 	"github.com/macfly-go/tp/cmd/tp/internal/flowstore"
 	"github.com/macfly-go/tp/cmd/tp/internal/service"
@@ -44,18 +42,11 @@ func (f *serveFlags) run(ctx context.Context) error {
 	if err != nil {
 		return err
 	}
-	serverTLS, err := certs.Config(f.certFile, f.certKeyFile, log)
+	listener, err := listen(f.listen, f.certFile, f.certKeyFile, log)
 	if err != nil {
-		return badInput("%w", err)
-	}
-	listener, err := net.Listen("tcp", f.listen)
-	if err != nil {
-		return badInput("-listen: %w", err)
+		return err
 	}
 	defer func() { _ = listener.Close() }()
-	if serverTLS != nil {
-		listener = tls.NewListener(listener, serverTLS)
-	}
 	var demoDir string
 	if f.demo {
 		if demoDir, err = os.MkdirTemp("", "tp-demo-"); err != nil {

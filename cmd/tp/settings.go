@@ -1,17 +1,20 @@
 package main
 
 import (
+	"crypto/tls"
 	"flag"
+	"net"
 	"net/url"
 	"path"
 	"strings"
 
 	"github.com/sirupsen/logrus"
 
+	"github.com/macfly-go/tp/cmd/tp/internal/certs"
 	"github.com/macfly-go/tp/internal/origin"
 )
 
-// Checks of flags that tp serve and tp gate share.
+// What tp serve and tp gate share: checks of their flags, the log and the listener.
 
 type required struct {
 	name  string
@@ -72,4 +75,20 @@ func newLog() *logrus.Logger {
 	log := logrus.New()
 	log.SetFormatter(&logrus.JSONFormatter{DisableHTMLEscape: true})
 	return log
+}
+
+// listen opens the address, with TLS if there is a certificate.
+func listen(address, certFile, keyFile string, log logrus.FieldLogger) (net.Listener, error) {
+	serverTLS, err := certs.Config(certFile, keyFile, log)
+	if err != nil {
+		return nil, badInput("%w", err)
+	}
+	listener, err := net.Listen("tcp", address)
+	if err != nil {
+		return nil, badInput("-listen: %w", err)
+	}
+	if serverTLS != nil {
+		listener = tls.NewListener(listener, serverTLS)
+	}
+	return listener, nil
 }
