@@ -13,12 +13,18 @@ import (
 	"github.com/jackc/pgx/v5/pgxpool"
 	"github.com/redis/go-redis/v9"
 	"github.com/sirupsen/logrus"
+
+	"github.com/macfly-go/tp"
+	"github.com/macfly-go/tp/gate"
 )
 
 const openTimeout = 10 * time.Second
 
 // A Database is the connection to Redis or PostgreSQL. With neither, all is kept in memory.
 type Database struct {
+	Flows   tp.Store    // set by Open
+	Spender gate.Ledger // set by OpenLedger
+
 	client redis.UniversalClient
 	pool   *pgxpool.Pool
 	log    logrus.FieldLogger
@@ -42,7 +48,7 @@ func connect(ctx context.Context, rawURL string, log logrus.FieldLogger, open fu
 	d.log = log
 	store, err := open(ctx, d)
 	if err == nil {
-		d.closeLater(store)
+		d.stores = append(d.stores, store)
 		err = d.Ping(ctx)
 	}
 	if err != nil {
@@ -105,8 +111,6 @@ func (d *Database) Close() {
 		d.pool.Close()
 	}
 }
-
-func (d *Database) closeLater(store any) { d.stores = append(d.stores, store) }
 
 func closeIfCloser(store any) {
 	if closer, ok := store.(io.Closer); ok {

@@ -8,61 +8,38 @@ import (
 	"github.com/sirupsen/logrus"
 
 	"github.com/macfly-go/tp"
-	"github.com/macfly-go/tp/gate"
 	"github.com/macfly-go/tp/pgstore"
 	"github.com/macfly-go/tp/redisstore"
 )
 
 const memoryFlows = 100_000
 
-// A Store is an open store, with its database.
-type Store struct {
-	Flows tp.Store
-	*Database
-}
-
-// Open returns the store at a redis, rediss, postgres or postgresql URL, once it
-// answers, or one in memory for "". No error has the URL's password.
-func Open(ctx context.Context, rawURL string, pages tp.UserSecretMunger, log logrus.FieldLogger) (*Store, error) {
-	var flows tp.Store
-	d, err := connect(ctx, rawURL, log, func(ctx context.Context, d *Database) (_ any, err error) {
+// Open connects to a redis, rediss, postgres or postgresql URL and sets Flows. For "" they
+// are kept in memory. No error has the URL's password.
+func Open(ctx context.Context, rawURL string, pages tp.UserSecretMunger, log logrus.FieldLogger) (*Database, error) {
+	return connect(ctx, rawURL, log, func(ctx context.Context, d *Database) (_ any, err error) {
 		switch {
 		case d.client != nil:
-			flows, err = redisstore.New(pages, d.client, redisstore.WithErrorHandler(d.warn))
+			d.Flows, err = redisstore.New(pages, d.client, redisstore.WithErrorHandler(d.warn))
 		case d.pool != nil:
-			flows, err = pgstore.New(ctx, pages, d.pool, pgstore.WithErrorHandler(d.warn))
+			d.Flows, err = pgstore.New(ctx, pages, d.pool, pgstore.WithErrorHandler(d.warn))
 		default:
-			flows, err = tp.NewMemoryStore(pages, memoryFlows)
+			d.Flows, err = tp.NewMemoryStore(pages, memoryFlows)
 		}
-		return flows, err
+		return d.Flows, err
 	})
-	if err != nil {
-		return nil, err
-	}
-	return &Store{flows, d}, nil
-}
-
-// A Ledger is an open ledger, with its database.
-type Ledger struct {
-	Spender gate.Ledger
-	*Database
 }
 
 // OpenLedger is [Open] for a ledger. For "" its Spender is nil, as a gate keeps
 // its own in memory.
-func OpenLedger(ctx context.Context, rawURL string, log logrus.FieldLogger) (*Ledger, error) {
-	var spender gate.Ledger
-	d, err := connect(ctx, rawURL, log, func(ctx context.Context, d *Database) (_ any, err error) {
+func OpenLedger(ctx context.Context, rawURL string, log logrus.FieldLogger) (*Database, error) {
+	return connect(ctx, rawURL, log, func(ctx context.Context, d *Database) (_ any, err error) {
 		switch {
 		case d.client != nil:
-			spender, err = redisstore.NewLedger(d.client)
+			d.Spender, err = redisstore.NewLedger(d.client)
 		case d.pool != nil:
-			spender, err = pgstore.NewLedger(ctx, d.pool, pgstore.WithErrorHandler(d.warn))
+			d.Spender, err = pgstore.NewLedger(ctx, d.pool, pgstore.WithErrorHandler(d.warn))
 		}
-		return spender, err
+		return d.Spender, err
 	})
-	if err != nil {
-		return nil, err
-	}
-	return &Ledger{spender, d}, nil
 }

@@ -14,34 +14,34 @@ import (
 )
 
 const (
-	redisCure    = `give the Redis user the keys and commands listed under "Give the store its own Redis user" in docs/stores.md`
-	postgresCure = `create the table tp_flows_kv and grant this role SELECT, INSERT, UPDATE and DELETE on it, as under "Upgrade" in docs/stores.md`
+	redisRemedy    = `give the Redis user the keys and commands listed under "Give the store its own Redis user" in docs/stores.md`
+	postgresRemedy = `create the table tp_flows_kv and grant this role SELECT, INSERT, UPDATE and DELETE on it, as under "Upgrade" in docs/stores.md`
 )
 
 // OpenKV returns a kv.Store in the database, or one in memory if there is none. It is
 // closed with the database. If the role or the ACL does not allow it, the error names
-// the cure, and the rest of the database stays usable.
+// the remedy, and the rest of the database stays usable.
 func (d *Database) OpenKV(ctx context.Context) (store kv.Store, err error) {
 	ctx, cancel := context.WithTimeout(ctx, openTimeout)
 	defer cancel()
-	cure := redisCure
+	remedy := redisRemedy
 	switch {
 	case d.client != nil:
 		store, err = redisstore.NewKV(d.client)
 	case d.pool != nil:
-		cure = postgresCure
+		remedy = postgresRemedy
 		store, err = pgstore.NewKV(ctx, d.pool, pgstore.WithErrorHandler(d.warn))
 	default:
 		return kv.NewMemory(0), nil
 	}
 	if err == nil {
 		if err = tryWriting(ctx, store); err == nil {
-			d.closeLater(store)
+			d.stores = append(d.stores, store)
 			return store, nil
 		}
 		closeIfCloser(store)
 	}
-	return nil, fmt.Errorf("%w; if that is for lack of permission, %s", err, cure)
+	return nil, fmt.Errorf("%w; if that is for lack of permission, %s", err, remedy)
 }
 
 // tryWriting finds a missing permission at the start, before a request does. A full

@@ -17,7 +17,7 @@ import (
 const manual = "../../../../docs/stores.md"
 
 // openBoth opens a URL as tp serve and tp gate do, and uses what each gets.
-func openBoth(t *testing.T, url string) (*flowstore.Store, *flowstore.Ledger) {
+func openBoth(t *testing.T, url string) (*flowstore.Database, *flowstore.Database) {
 	t.Helper()
 	log, _ := CaptureLog()
 	store, ledger := Must(flowstore.Open(t.Context(), url, Pages, log)), Must(flowstore.OpenLedger(t.Context(), url, log))
@@ -62,14 +62,14 @@ func TestKVWithTheReleasedRole(t *testing.T) {
 		CREATE ROLE tp LOGIN; GRANT SELECT, INSERT, UPDATE, DELETE ON tp_flows, tp_flows_ledger TO tp`))
 	t.Cleanup(func() { Must(admin.Exec(context.Background(), `DROP OWNED BY tp; DROP ROLE tp`)) })
 	store, _ := openBoth(t, url)
-	expectCure := func() {
+	expectRemedy := func() {
 		t.Helper()
 		opened, err := store.OpenKV(t.Context())
 		ErrorHas(t, err, "permission denied", "tp_flows_kv", "docs/stores.md")
 		Equal(t, "the store", opened, nil)
 		Insert(t, store.Flows)
 	}
-	expectCure()
+	expectRemedy()
 
 	upgrade := Documented(manual, "(?s)## Upgrade.*?```sql\n(.*?)```")
 	Has(t, upgrade, Must(pgstore.KVSchema()))
@@ -78,6 +78,6 @@ func TestKVWithTheReleasedRole(t *testing.T) {
 
 	for privilege := range strings.FieldsSeq("SELECT INSERT UPDATE DELETE") {
 		Must(admin.Exec(t.Context(), `GRANT ALL ON tp_flows_kv TO tp; REVOKE `+privilege+` ON tp_flows_kv FROM tp`))
-		expectCure()
+		expectRemedy()
 	}
 }

@@ -5,6 +5,7 @@ import (
 	"errors"
 
 	"github.com/redis/go-redis/v9"
+	"github.com/redis/go-redis/v9/logging"
 )
 
 // openRedis returns a cluster client if the server says that it is part of a Cluster.
@@ -14,7 +15,7 @@ func openRedis(ctx context.Context, rawURL string) (*Database, error) {
 		return nil, errors.New("the URL's database number or one of its options is not valid for Redis")
 	}
 	options.ContextTimeoutEnabled = true
-	redis.SetLogger(quiet{})
+	logging.Disable() // the driver's own lines are not structured, and the same failures reach the log as errors
 	client := redis.NewClient(options)
 
 	// Every ACL allows HELLO. A server before Redis 6.2 refuses it, and is taken to be single.
@@ -36,9 +37,3 @@ func openRedis(ctx context.Context, rawURL string) (*Database, error) {
 	clusterOptions.ContextTimeoutEnabled = true
 	return &Database{client: redis.NewClusterClient(clusterOptions)}, nil
 }
-
-// quiet drops the driver's own lines, which are not structured. The same failures
-// reach the log as errors.
-type quiet struct{}
-
-func (quiet) Printf(context.Context, string, ...any) {}
