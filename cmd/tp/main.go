@@ -16,7 +16,7 @@ import (
 	"runtime"
 	"strings"
 
-	"github.com/macfly-go/tp/cmd/tp/internal/version"
+	"github.com/macfly-go/tp/cmd/tp/internal/service"
 )
 
 const (
@@ -62,7 +62,7 @@ var commands = map[string]command{
 }
 
 func printVersion(*flag.FlagSet) func() (string, error) {
-	return func() (string, error) { return "tp " + version.String() + " " + runtime.Version() + "\n", nil }
+	return func() (string, error) { return "tp " + service.Version() + " " + runtime.Version() + "\n", nil }
 }
 
 // An exitError is an error with an exit status of its own.

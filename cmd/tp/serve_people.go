@@ -13,7 +13,7 @@ import (
 	"github.com/sirupsen/logrus"
 
 	"github.com/macfly-go/tp/approval"
-	"github.com/macfly-go/tp/cmd/tp/internal/version"
+	"github.com/macfly-go/tp/cmd/tp/internal/service"
 	"github.com/macfly-go/tp/cmd/tp/internal/watched"
 	"github.com/macfly-go/tp/passkey"
 )
@@ -116,7 +116,7 @@ func (f *serveFlags) newPasskeys(keys [][]byte, log logrus.FieldLogger) (*passke
 		return nil, nil, badInput("%s", strings.Replace(err.Error(), "passkey: Config.URL", "-location", 1))
 	}
 	// This is the log's first line, which names the version.
-	log.WithFields(logrus.Fields{"url": url, "roster": f.peopleFile, "version": version.String()}).
+	log.WithFields(logrus.Fields{"url": url, "roster": f.peopleFile, "version": service.Version()}).
 		Info("to enrol a passkey, open this URL and add the line that it shows to the roster")
 	return provider, people, nil
 }

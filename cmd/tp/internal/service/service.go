@@ -10,13 +10,13 @@ import (
 	"log"
 	"net"
 	"net/http"
+	"runtime/debug"
 	"sync"
 	"sync/atomic"
 	"time"
 
 	"github.com/sirupsen/logrus"
 
-	"github.com/macfly-go/tp/cmd/tp/internal/version"
 	"github.com/macfly-go/tp/internal/safetext"
 	"github.com/macfly-go/tp/internal/server/route"
 )
@@ -68,7 +68,7 @@ func (s *Service) Run(ctx context.Context, listener net.Listener) error {
 	}
 	failed := make(chan error, 1)
 	go func() { failed <- server.Serve(listener) }()
-	s.Log.WithFields(logrus.Fields{"listen": listener.Addr().String(), "location": s.Location, "version": version.String()}).Info("serving")
+	s.Log.WithFields(logrus.Fields{"listen": listener.Addr().String(), "location": s.Location, "version": Version()}).Info("serving")
 	select {
 	case err := <-failed:
 		return err
@@ -153,4 +153,14 @@ type warnings struct{ log logrus.FieldLogger }
 func (w warnings) Write(line []byte) (int, error) {
 	w.log.Warn(safetext.Redact(string(line)))
 	return len(line), nil
+}
+
+// Version returns the module's version, as the go command stamped it: a tag, or else a
+// pseudo-version with the commit. A build with neither is "(devel)".
+func Version() string {
+	info, ok := debug.ReadBuildInfo()
+	if !ok {
+		return "(unknown)"
+	}
+	return cmp.Or(info.Main.Version, "(devel)")
 }
