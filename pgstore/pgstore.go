@@ -17,7 +17,7 @@ import (
 	"github.com/jackc/pgx/v5/pgxpool"
 
 	"github.com/macfly-go/tp"
-	"github.com/macfly-go/tp/internal/store/record"
+	"github.com/macfly-go/tp/internal/server/flow"
 	"github.com/macfly-go/tp/internal/store/secret"
 	"github.com/macfly-go/tp/internal/store/wake"
 )
@@ -212,7 +212,7 @@ func (s *Store) Collect(ctx context.Context, pollSecret, idempotencyKey string) 
 	case before.err != nil || before.data.ResponseStatus == 0:
 		return nil, false, before.err
 	case before.collector.Valid && !collector.Equal(secret.Hash(before.collector.Bytes)):
-		return nil, false, record.ErrCollected
+		return nil, false, flow.ErrCollected
 	}
 	return &before.data, before.collector.Valid, nil
 }

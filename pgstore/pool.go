@@ -10,7 +10,7 @@ import (
 	"github.com/jackc/pgx/v5/pgconn"
 	"github.com/jackc/pgx/v5/pgxpool"
 
-	"github.com/macfly-go/tp/internal/store/record"
+	"github.com/macfly-go/tp/internal/server/flow"
 )
 
 var (
@@ -139,7 +139,7 @@ func withConn(ctx context.Context, pool *pgxpool.Pool, use func(*pgx.Conn) error
 }
 
 func (d *database) exec(ctx context.Context, sql string, args ...any) (rows int64, err error) {
-	ctx, cancel := context.WithTimeout(ctx, record.Timeout)
+	ctx, cancel := context.WithTimeout(ctx, flow.StoreTimeout)
 	defer cancel()
 	err = withConn(ctx, d.pool, func(conn *pgx.Conn) error {
 		tag, err := conn.Exec(ctx, sql, append([]any{d.mode}, args...)...)
@@ -151,7 +151,7 @@ func (d *database) exec(ctx context.Context, sql string, args ...any) (rows int6
 
 // scan reads the one row of a statement.
 func (d *database) scan(ctx context.Context, sql string, args []any, into ...any) error {
-	ctx, cancel := context.WithTimeout(ctx, record.Timeout)
+	ctx, cancel := context.WithTimeout(ctx, flow.StoreTimeout)
 	defer cancel()
 	return withConn(ctx, d.pool, func(conn *pgx.Conn) error {
 		return conn.QueryRow(ctx, sql, append([]any{d.mode}, args...)...).Scan(into...)

@@ -10,7 +10,7 @@ import (
 	"github.com/jackc/pgx/v5/pgtype"
 
 	"github.com/macfly-go/tp"
-	"github.com/macfly-go/tp/internal/store/record"
+	"github.com/macfly-go/tp/internal/server/flow"
 	"github.com/macfly-go/tp/internal/store/secret"
 )
 
@@ -91,9 +91,9 @@ func (s *Store) run(ctx context.Context, sql, flowSecret string, more ...any) ro
 	case err != nil:
 		r.err = failure(err)
 	case format != rowFormat:
-		r.err = record.UnknownVersion(strconv.Itoa(format))
+		r.err = flow.UnknownVersion(strconv.Itoa(format))
 	case r.collector.Valid && len(r.collector.Bytes) != len(secret.Hash{}):
-		r.err = record.ErrMalformed
+		r.err = flow.ErrMalformed
 	}
 	return r
 }
@@ -103,7 +103,7 @@ func (r row) uncollected() (*tp.StoreData, error) {
 		return nil, r.err
 	}
 	if r.collector.Valid {
-		return nil, record.ErrCollected
+		return nil, flow.ErrCollected
 	}
 	return &r.data, nil
 }
@@ -118,5 +118,5 @@ func failure(err error) error {
 	if sqlState(err) == diskFull {
 		return fmt.Errorf("%w: %w", tp.ErrStoreFull, err)
 	}
-	return record.Unavailable(err)
+	return flow.Unavailable(err)
 }

@@ -10,7 +10,7 @@ import (
 
 	"github.com/redis/go-redis/v9"
 
-	"github.com/macfly-go/tp/internal/store/record"
+	"github.com/macfly-go/tp/internal/server/flow"
 	"github.com/macfly-go/tp/kv"
 )
 
@@ -89,7 +89,7 @@ func (s *KV) List(ctx context.Context, buckets []string, after string, limit int
 // run runs the script on each bucket, in one pipeline. It sends the script's text
 // only where Redis did not know its hash.
 func (s *KV) run(ctx context.Context, operation string, buckets []string, args ...any) []*redis.Cmd {
-	ctx, cancel := context.WithTimeout(ctx, record.Timeout)
+	ctx, cancel := context.WithTimeout(ctx, flow.StoreTimeout)
 	defer cancel()
 	now, replies := time.Now().UnixMilli(), make([]*redis.Cmd, len(buckets))
 	for _, script := range [][]any{{"evalsha", kvHash}, {"eval", kvSource}} {

@@ -7,8 +7,8 @@ import (
 
 	"github.com/redis/go-redis/v9"
 
+	"github.com/macfly-go/tp/internal/server/flow"
 	"github.com/macfly-go/tp/internal/store/ledger"
-	"github.com/macfly-go/tp/internal/store/record"
 	"github.com/macfly-go/tp/internal/store/secret"
 )
 
@@ -51,7 +51,7 @@ func (l *Ledger) Spend(ctx context.Context, id string, until time.Time) (first b
 	if err != nil {
 		return false, err
 	}
-	ctx, cancel := context.WithTimeout(ctx, record.Timeout)
+	ctx, cancel := context.WithTimeout(ctx, flow.StoreTimeout)
 	defer cancel()
 	mark := secret.Random()
 	answer, err := spendScript.Run(ctx, l.client, []string{l.prefix + id}, mark[:], left.Milliseconds()+1).Text()

@@ -15,7 +15,7 @@ import (
 	"github.com/redis/go-redis/v9"
 
 	"github.com/macfly-go/tp"
-	"github.com/macfly-go/tp/internal/store/record"
+	"github.com/macfly-go/tp/internal/server/flow"
 	"github.com/macfly-go/tp/internal/store/secret"
 	"github.com/macfly-go/tp/internal/store/wake"
 )
@@ -107,7 +107,7 @@ func (s *Store) Close() error {
 // Insert implements [tp.Store]. If Redis is out of memory, the error is
 // [tp.ErrStoreFull].
 func (s *Store) Insert(ctx context.Context, data *tp.StoreData) (userSecret, pollSecret string, err error) {
-	ctx, cancel := context.WithTimeout(ctx, record.Timeout)
+	ctx, cancel := context.WithTimeout(ctx, flow.StoreTimeout)
 	defer cancel()
 	id, userSecret, pollSecret := secret.New()
 	user, poll := secret.Sum(userSecret), secret.Sum(pollSecret)

@@ -9,7 +9,7 @@ import (
 	"github.com/redis/go-redis/v9"
 
 	"github.com/macfly-go/tp"
-	"github.com/macfly-go/tp/internal/store/record"
+	"github.com/macfly-go/tp/internal/server/flow"
 	"github.com/macfly-go/tp/internal/store/secret"
 )
 
@@ -111,7 +111,7 @@ func (s *Store) run(ctx context.Context, script *redis.Script, field, flowSecret
 	if !ok {
 		return reply{err: tp.ErrNotFound}
 	}
-	ctx, cancel := context.WithTimeout(ctx, record.Timeout)
+	ctx, cancel := context.WithTimeout(ctx, flow.StoreTimeout)
 	defer cancel()
 	hash := secret.Sum(flowSecret)
 	args := append([]any{field, hash[:], id, s.channel(), secret.Grace.Milliseconds()}, more...)
@@ -120,7 +120,7 @@ func (s *Store) run(ctx context.Context, script *redis.Script, field, flowSecret
 		return reply{err: failure(err)}
 	}
 	if len(words) == 0 {
-		return reply{err: record.ErrMalformed}
+		return reply{err: flow.ErrMalformed}
 	}
 	r := reply{outcome: words[0], fields: words[1:]}
 	switch r.outcome {
@@ -134,11 +134,11 @@ func (s *Store) run(ctx context.Context, script *redis.Script, field, flowSecret
 	case "changed":
 		r.err = tp.ErrNoteChanged
 	case "collected":
-		r.err = record.ErrCollected
+		r.err = flow.ErrCollected
 	case "version":
-		r.err = record.UnknownVersion(strings.Join(r.fields, ""))
+		r.err = flow.UnknownVersion(strings.Join(r.fields, ""))
 	default:
-		r.err = record.ErrMalformed
+		r.err = flow.ErrMalformed
 	}
 	return r
 }
@@ -149,7 +149,7 @@ func (r reply) data() (*tp.StoreData, error) {
 	}
 	status, err := strconv.Atoi(r.fields[1])
 	if err != nil {
-		return nil, record.ErrMalformed
+		return nil, flow.ErrMalformed
 	}
 	data := &tp.StoreData{Ticket: []byte(r.fields[0]), ResponseStatus: status}
 	if r.fields[2] != "" {
@@ -164,5 +164,5 @@ func failure(err error) error {
 	if strings.Contains(err.Error(), "OOM command not allowed") {
 		return fmt.Errorf("%w: %w", tp.ErrStoreFull, err)
 	}
-	return record.Unavailable(err)
+	return flow.Unavailable(err)
 }
