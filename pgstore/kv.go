@@ -42,9 +42,6 @@ func NewKV(ctx context.Context, pool *pgxpool.Pool, options ...Option) (*KV, err
 // KVSchema is [Schema] for the table of [NewKV].
 func KVSchema(options ...Option) (string, error) { return kvSchema.sqlFor(options) }
 
-// Close ends the KV's goroutine. It leaves the pool open.
-func (s *KV) Close() error { return s.close() }
-
 const liveEntry = ` WHERE bucket = $1::bytea AND key = $2::bytea AND expires_at > now()`
 
 // Get implements [kv.Store].

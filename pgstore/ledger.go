@@ -50,6 +50,3 @@ func (l *Ledger) Spend(ctx context.Context, id string, until time.Time) (first b
 	}
 	return inserted == 1, nil
 }
-
-// Close ends the ledger's goroutine. It leaves the pool open.
-func (l *Ledger) Close() error { return l.close() }

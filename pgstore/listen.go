@@ -77,13 +77,12 @@ func (s *Store) connectListener(ctx context.Context) (conn *pgx.Conn, listener e
 // awaitSwitchover returns when the pool and the listener reach different servers, or ctx
 // ends. A demoted primary can keep the listener connected, but sends it no notifications.
 func (s *Store) awaitSwitchover(ctx context.Context, listener endpoint) error {
-	ticker := time.NewTicker(followInterval)
-	defer ticker.Stop()
+	ticks := time.Tick(followInterval)
 	for {
 		select {
 		case <-ctx.Done():
 			return nil
-		case <-ticker.C:
+		case <-ticks:
 		}
 		asking, cancel := context.WithTimeout(ctx, wake.IdleTimeout)
 		writer, err := identifyPool(asking, s.pool)

@@ -116,10 +116,6 @@ func New(ctx context.Context, m tp.UserSecretMunger, pool *pgxpool.Pool, opts ..
 	return s, nil
 }
 
-// Close ends the store's goroutines and its LISTEN connection. It leaves the
-// pools open.
-func (s *Store) Close() error { return s.close() }
-
 // Insert implements [tp.Store]. If the database's disk is full, the error is
 // [tp.ErrStoreFull].
 func (s *Store) Insert(ctx context.Context, data *tp.StoreData) (userSecret, pollSecret string, err error) {

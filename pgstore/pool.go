@@ -98,7 +98,8 @@ func (d *database) open(ctx context.Context, pool *pgxpool.Pool, s schema, opts 
 	return nil
 }
 
-func (d *database) close() error {
+// Close ends the background work, and a [Store]'s LISTEN connection. It leaves the pools open.
+func (d *database) Close() error {
 	d.stop()
 	d.background.Wait()
 	return nil

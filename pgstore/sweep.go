@@ -24,13 +24,12 @@ func (d *database) startSweeping(what, condition string) context.Context {
 }
 
 func (d *database) sweep(ctx context.Context, what, sql string) {
-	ticker := time.NewTicker(min(max(d.lifetime, time.Second), time.Minute))
-	defer ticker.Stop()
+	ticks := time.Tick(min(max(d.lifetime, time.Second), time.Minute))
 	for {
 		select {
 		case <-ctx.Done():
 			return
-		case <-ticker.C:
+		case <-ticks:
 		}
 		for range maxSweepBatches {
 			deleted, err := d.exec(ctx, sql, sweepBatch)

@@ -50,8 +50,7 @@ func (h *Hub) Follow(ctx context.Context, source Source) {
 	defer wg.Wait()
 	wg.Go(func() { f.listen(ctx) })
 
-	ticker := time.NewTicker(rereadInterval)
-	defer ticker.Stop()
+	ticks := time.Tick(rereadInterval)
 	var ids, queue []string
 	for {
 		select {
@@ -59,7 +58,7 @@ func (h *Hub) Follow(ctx context.Context, source Source) {
 			return
 		case <-f.reconnected:
 			ids = h.keys()
-		case <-ticker.C:
+		case <-ticks:
 			if !f.subscribed.Load() {
 				ids = h.keys()
 				break
