@@ -1,6 +1,7 @@
 package tp
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"fmt"
@@ -39,9 +40,7 @@ func NewClient(firstPartyLocation string, opts ...ClientOption) *Client {
 	for _, opt := range opts {
 		opt(c)
 	}
-	if c.engine.HTTP == nil {
-		c.engine.HTTP = exchange.DefaultHTTP
-	}
+	c.engine.HTTP = cmp.Or(c.engine.HTTP, exchange.DefaultHTTP)
 	if c.engine.Backoff == nil {
 		c.engine.Backoff = exchange.DefaultBackoff
 	}

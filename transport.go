@@ -1,6 +1,7 @@
 package tp
 
 import (
+	"cmp"
 	"errors"
 	"fmt"
 	"io"
@@ -135,12 +136,7 @@ func (t *Transport) covers(u *url.URL) (bool, error) {
 	return covered, nil
 }
 
-func (t *Transport) base() http.RoundTripper {
-	if t.Base == nil {
-		return http.DefaultTransport
-	}
-	return t.Base
-}
+func (t *Transport) base() http.RoundTripper { return cmp.Or(t.Base, http.DefaultTransport) }
 
 // authorized returns a copy of req with the header.
 func authorized(req *http.Request, header string) *http.Request {

@@ -164,13 +164,5 @@ func (i *issuer) redact(err error, secrets ...string) error {
 	escaped := url.QueryEscape(i.oauth.ClientSecret)
 	basic := base64.RawStdEncoding.EncodeToString([]byte(url.QueryEscape(i.oauth.ClientID) + ":" + escaped))
 	text = safetext.Redact(text, append(secrets, basic, escaped, i.oauth.ClientSecret)...)
-	return &redactedError{safetext.Shorten(text, maxDetail), err}
+	return safetext.Reword(err, safetext.Shorten(text, maxDetail))
 }
-
-type redactedError struct {
-	text  string
-	cause error
-}
-
-func (e *redactedError) Error() string { return e.text }
-func (e *redactedError) Unwrap() error { return e.cause }

@@ -32,11 +32,7 @@ func restrictClient(base *http.Client) *http.Client {
 type boundedTransport struct{ base http.RoundTripper }
 
 func (t boundedTransport) RoundTrip(r *http.Request) (*http.Response, error) {
-	base := t.base
-	if base == nil {
-		base = http.DefaultTransport
-	}
-	response, err := base.RoundTrip(r)
+	response, err := cmp.Or(t.base, http.DefaultTransport).RoundTrip(r)
 	if err == nil && response.Body != nil {
 		response.Body = http.MaxBytesReader(nil, response.Body, maxAnswer)
 	}

@@ -4,6 +4,7 @@ package token
 
 import (
 	"fmt"
+	"slices"
 	"strings"
 	"time"
 
@@ -126,13 +127,10 @@ func (h Header) With(firstParty string, fresh ...Token) Header {
 // Longest returns the token that expires last. Given none, it returns the zero
 // Token, which has expired.
 func Longest(tokens []Token) Token {
-	var longest Token
-	for i, t := range tokens {
-		if i == 0 || t.NotAfter.After(longest.NotAfter) {
-			longest = t
-		}
+	if len(tokens) == 0 {
+		return Token{}
 	}
-	return longest
+	return slices.MaxFunc(tokens, func(a, b Token) int { return a.NotAfter.Compare(b.NotAfter) })
 }
 
 // Earliest returns the earlier of two times.

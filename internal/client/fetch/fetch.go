@@ -11,6 +11,8 @@ import (
 	"sync"
 	"time"
 
+	"golang.org/x/sync/semaphore"
+
 	"github.com/macfly-go/tp/internal/client/exchange"
 )
 
@@ -57,8 +59,8 @@ type Fetcher struct {
 	// FinishInits completes an init request in flight, even if its context ends.
 	FinishInits bool
 
-	inits   semaphore // init requests in flight
-	prompts semaphore // pages being shown: one at a time
+	inits   *semaphore.Weighted // init requests in flight
+	prompts *semaphore.Weighted // pages being shown: one at a time
 
 	useQueues bool // ordering tickets helps only if there is a cookie jar
 	mu        sync.Mutex
@@ -68,7 +70,7 @@ type Fetcher struct {
 // NewFetcher returns a fetcher with limits of its own.
 func (c *Client) NewFetcher() *Fetcher {
 	return &Fetcher{
-		Client: c, inits: make(semaphore, exchange.MaxParallelInits), prompts: make(semaphore, 1),
+		Client: c, inits: semaphore.NewWeighted(exchange.MaxParallelInits), prompts: semaphore.NewWeighted(1),
 		useQueues: c.HTTP.Jar != nil, queues: map[string]*queue{},
 	}
 }
@@ -100,7 +102,7 @@ func (f *Fetcher) visit(ctx context.Context, x *exchange.Exchange, turn *Turn, m
 	}
 	queued := time.Now()
 	if turn.promptSlot == nil {
-		if err := f.prompts.acquire(ctx); err != nil {
+		if err := f.prompts.Acquire(ctx, 1); err != nil {
 			return err
 		}
 		turn.promptSlot = f.prompts
@@ -148,19 +150,3 @@ func JoinErrors(errs ...error) error {
 	}
 	return errors.Join(errs...)
 }
-
-type semaphore chan struct{}
-
-func (s semaphore) acquire(ctx context.Context) error {
-	if ctx.Err() != nil {
-		return ctx.Err()
-	}
-	select {
-	case s <- struct{}{}:
-		return nil
-	case <-ctx.Done():
-		return ctx.Err()
-	}
-}
-
-func (s semaphore) release() { <-s }

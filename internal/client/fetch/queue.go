@@ -7,6 +7,8 @@ import (
 	"sync"
 	"time"
 
+	"golang.org/x/sync/semaphore"
+
 	"github.com/macfly-go/tp/internal/client/exchange"
 )
 
@@ -28,9 +30,9 @@ type Turn struct {
 	StillWanted func() bool
 
 	queue      *queue
-	ready      chan struct{} // closed when the wait is over
-	postponed  bool          // the wait ended, but the ticket must not start yet
-	promptSlot semaphore     // set while this ticket's page is the one being shown
+	ready      chan struct{}       // closed when the wait is over
+	postponed  bool                // the wait ended, but the ticket must not start yet
+	promptSlot *semaphore.Weighted // set while this ticket's page is the one being shown
 }
 
 // thirdPartyKey is equal for two locations that have the same init URL.
@@ -79,10 +81,10 @@ func (t *Turn) wait(ctx context.Context) error {
 // went. After a quick failure we still do not know whether a flow is needed, so the next
 // ticket goes alone too. After a slow one the rest go at once, or the delays would add up.
 func (f *Fetcher) start(ctx context.Context, x *exchange.Exchange, turn *Turn) error {
-	if err := f.inits.acquire(ctx); err != nil {
+	if err := f.inits.Acquire(ctx, 1); err != nil {
 		return err
 	}
-	defer f.inits.release()
+	defer f.inits.Release(1)
 	began := time.Now()
 	err := f.Redact(x, f.Begin(ctx, x, f.FinishInits))
 	if x.StartedFlow {
@@ -117,7 +119,7 @@ func (t *Turn) releaseRest(postpone bool) {
 // Leave lets the next ticket start, and the next page be shown.
 func (t *Turn) Leave() {
 	if t.promptSlot != nil {
-		t.promptSlot.release()
+		t.promptSlot.Release(1)
 		t.promptSlot = nil
 	}
 	q := t.queue

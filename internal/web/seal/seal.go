@@ -16,7 +16,7 @@ var errSealed = errors.New("it does not open with any of the keys, or is damaged
 
 // A Box seals values for one purpose. It sets no expiry and no limit on length.
 type Box struct {
-	codecs []*securecookie.SecureCookie
+	codecs []securecookie.Codec
 }
 
 // New returns a box that seals with the first key and opens with any. Its own keys
@@ -45,10 +45,8 @@ func (b *Box) Seal(v any) (string, error) { return b.codecs[0].Encode("", v) }
 
 // Open reads what Seal returned into v.
 func (b *Box) Open(text string, v any) error {
-	for _, codec := range b.codecs {
-		if codec.Decode("", text, v) == nil {
-			return nil
-		}
+	if securecookie.DecodeMulti("", text, v, b.codecs...) != nil {
+		return errSealed
 	}
-	return errSealed
+	return nil
 }
