@@ -15,7 +15,7 @@ import (
 
 // ErrDischargeRequired is for a [FirstParty]'s Verifier to fail a token with when
 // a new discharge would help, as after one is revoked. It may be wrapped.
-var ErrDischargeRequired = errors.New("a new discharge is required")
+var ErrDischargeRequired = guard.ErrDischargeRequired
 
 // A FirstParty guards the API of the service that issues tokens. Use it as a
 // literal. Without a Location or a Verifier it answers 500.
@@ -108,7 +108,7 @@ func (fp *FirstParty) Authorize(r *http.Request, access macaroon.Access) (keyID 
 }
 
 func (fp *FirstParty) guard(access func(*http.Request) macaroon.Access) guard.Guard {
-	g := guard.Guard{Access: access, ErrDischargeRequired: ErrDischargeRequired, ErrUnavailable: ErrStoreUnavailable}
+	g := guard.Guard{Access: access}
 	if fp != nil {
 		g.Location, g.Verifier, g.Log, g.Leeway = fp.Location, fp.Verifier, fp.Log, fp.Leeway
 		g.CacheFor, g.Revocations, g.FirstPartyID = fp.CacheFor, fp.Revocations, &fp.Verifier

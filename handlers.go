@@ -17,8 +17,6 @@ import (
 
 const withdrawalTimeout = 10 * time.Second
 
-var errNoInitHandler = errors.New("TP.Handler was given no init handler")
-
 // Handler serves every route, with its middleware: init requests go to init,
 // polls to [TP.HandlePollRequest], and user pages to user, which may be nil.
 //
@@ -35,7 +33,7 @@ func (tp *TP) Handler(init, user http.Handler) http.Handler {
 	return http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
 		switch base, path := route.Split(tp.Location, r.URL.Path); {
 		case path == InitPath && init == nil:
-			tp.fail(w, r, flowRef{}, errNoInitHandler)
+			tp.fail(w, r, flowRef{}, errors.New("TP.Handler was given no init handler"))
 		case path == InitPath && user == nil:
 			tp.serveInit(w, r, init, "")
 		case path == InitPath:

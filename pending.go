@@ -20,8 +20,6 @@ type Pending struct {
 	batch *fetch.Batch // behind a pointer, so that printing a Pending shows no secret
 }
 
-var errEmptyPending = errors.New("tp: the Pending came from neither Start nor UnmarshalJSON")
-
 // Start asks for the discharges that the header lacks, as [Client.FetchDischargeTokens] does, but waits
 // for no decision and shows the user no page. Unless the header is malformed, it returns a Pending even
 // with an error. That holds what the other third parties answered.
@@ -73,7 +71,7 @@ func (c *Client) check(p *Pending) error {
 	case c.engine.OptionErr != nil:
 		return c.engine.OptionErr
 	case p == nil || p.batch == nil:
-		return errEmptyPending
+		return errors.New("tp: the Pending came from neither Start nor UnmarshalJSON")
 	case p.batch.FirstParty != c.engine.FirstParty:
 		return errors.New("tp: the Pending was started for another first party")
 	}

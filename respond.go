@@ -7,6 +7,7 @@ import (
 	"fmt"
 	"net/http"
 	"slices"
+	"strings"
 
 	"github.com/superfly/macaroon"
 
@@ -140,7 +141,7 @@ func (tp *TP) start(w http.ResponseWriter, r *http.Request, mustBeCleared bool, 
 		tp.fail(w, r, refOf(t), err)
 		return "", ""
 	}
-	answer, err := reply(t, userSecret, tp.pollURL(pollSecret))
+	answer, err := reply(t, userSecret, strings.TrimRight(tp.Location, "/")+PollPathPrefix+pollSecret)
 	if err != nil {
 		_ = tp.Store.DeleteByPollSecret(ctx, pollSecret) // failing that, it expires
 		tp.fail(w, r, flowRef{userSecret, t.Sealed}, err)

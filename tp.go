@@ -3,7 +3,6 @@ package tp
 import (
 	"context"
 	"errors"
-	"strings"
 	"time"
 
 	"github.com/sirupsen/logrus"
@@ -101,10 +100,6 @@ func (tp *TP) open(ctx context.Context, sealed []byte) (*ticket.Request, error) 
 		return nil, err
 	}
 	return &ticket.Request{Context: ctx, Ticket: t, Server: (*ticketServer)(tp)}, nil
-}
-
-func (tp *TP) pollURL(pollSecret string) string {
-	return strings.TrimRight(tp.Location, "/") + PollPathPrefix + pollSecret
 }
 
 // Drain answers the held polls with 202 and holds no more, so that a server can

@@ -42,9 +42,6 @@ type Guard struct {
 	// FirstPartyID is the address of the FirstParty's Verifier field. It is only compared, so that one
 	// FirstParty never uses another's cached verifications.
 	FirstPartyID *bundle.Verifier
-
-	// The root package's errors, with which a Verifier asks for a new discharge or reports an outage.
-	ErrDischargeRequired, ErrUnavailable error
 }
 
 // Serve passes a request to next if a token grants it, and otherwise answers it.
@@ -69,7 +66,7 @@ func (g *Guard) Authorize(r *http.Request) (keyID []byte, _ *Denial) {
 	}
 	denial := o.denial()
 	if o.verdict == undischarged {
-		denial.Wrapped = []error{g.ErrDischargeRequired}
+		denial.Wrapped = []error{ErrDischargeRequired}
 	}
 	return nil, &denial
 }

@@ -9,8 +9,12 @@ import (
 	"github.com/superfly/macaroon"
 	"github.com/superfly/macaroon/bundle"
 
+	"github.com/macfly-go/tp/internal/server/flow"
 	"github.com/macfly-go/tp/internal/token"
 )
+
+// ErrDischargeRequired is exported and documented by the root package.
+var ErrDischargeRequired = errors.New("a new discharge is required")
 
 var (
 	errUnverified     = errors.New("the token does not verify (is the key right?)")
@@ -106,7 +110,7 @@ func (ev *evaluation) judgeCandidate(c *candidate) outcome {
 	if caveats, ok := verifiedCaveats(c.result); ok {
 		return ev.validate(c, caveats)
 	}
-	return ev.classifyFailure(c)
+	return classifyFailure(c)
 }
 
 // validate checks the caveats of a verified token and its discharges against the request.
@@ -133,15 +137,15 @@ func (ev *evaluation) validate(c *candidate, caveats []macaroon.Caveat) outcome 
 
 // classifyFailure returns the outcome of a token that did not verify. It does not format the Verifier's
 // error, which can be expensive.
-func (g *Guard) classifyFailure(c *candidate) outcome {
+func classifyFailure(c *candidate) outcome {
 	var err error
 	if failed, ok := c.result.(*bundle.FailedMacaroon); ok && failed != nil {
 		err = failed.Err
 	}
 	switch {
-	case g.isOutage(err):
+	case isOutage(err):
 		return outcome{verdict: unavailable, reason: err}
-	case errors.Is(err, g.ErrDischargeRequired):
+	case errors.Is(err, ErrDischargeRequired):
 		return outcome{verdict: undischarged, reason: err}
 	case c.revoked:
 		return outcome{verdict: undischarged, reason: errors.Join(errRevokedDischarge, err)}
@@ -153,7 +157,7 @@ func (g *Guard) classifyFailure(c *candidate) outcome {
 }
 
 // isOutage reports whether the Verifier failed for a reason other than the token.
-func (g *Guard) isOutage(err error) bool {
+func isOutage(err error) bool {
 	_, isNetwork := errors.AsType[net.Error](err) // context.DeadlineExceeded is a net.Error too
-	return isNetwork || errors.Is(err, g.ErrUnavailable) || errors.Is(err, context.Canceled)
+	return isNetwork || errors.Is(err, flow.ErrStoreUnavailable) || errors.Is(err, context.Canceled)
 }
