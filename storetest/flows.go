@@ -38,9 +38,7 @@ func (s *suite) finalDecision() {
 		s.server.DischargeUserInteractive(ctx, f.user),
 		s.server.AbortUserInteractive(ctx, f.user, "first"),
 	} {
-		if !errors.Is(err, tp.ErrAlreadyDecided) {
-			s.Errorf("a second decision: %v, want ErrAlreadyDecided", err)
-		}
+		s.expectError("a second decision", err, tp.ErrAlreadyDecided)
 	}
 	if w := s.poll(f.poll, "", 0); w.Code != 200 || !strings.Contains(w.Body.String(), `"error":"first"`) {
 		s.Errorf("the poll got %d without the first decision", w.Code)

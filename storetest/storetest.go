@@ -6,7 +6,6 @@ package storetest
 import (
 	"bytes"
 	"crypto/rand"
-	"errors"
 	"net/http/httptest"
 	"net/url"
 	"strings"
@@ -179,9 +178,7 @@ func (s *suite) expiry() {
 		s.Errorf("a flow with a lifetime of %v lasted only %v", shortLifetime, lasted)
 	}
 	s.expectGone(f)
-	if err := s.server.DischargePoll(s.Context(), f.poll); !errors.Is(err, tp.ErrNotFound) {
-		s.Errorf("approving an expired flow: %v, want ErrNotFound", err)
-	}
+	s.expectError("approving an expired flow", s.server.DischargePoll(s.Context(), f.poll), tp.ErrNotFound)
 	if _, atomic := s.store.(tp.AtomicStore); atomic && s.poll(late.poll, "", 0).Code != 200 {
 		s.Error("a late decision did not leave time to collect it")
 	}

@@ -101,9 +101,7 @@ func (s *suite) expectAbsent(by accessor, secret string) {
 	deleteErr := by.delete(s.Context(), secret)
 	if _, atomic := s.store.(tp.AtomicStore); atomic {
 		for _, err := range []error{updateErr, getErr, deleteErr} {
-			if !errors.Is(err, tp.ErrNotFound) {
-				s.Fatalf("a %s secret that should open nothing: %v, want ErrNotFound", by.name, err)
-			}
+			s.expectError("a "+by.name+" secret that should open nothing", err, tp.ErrNotFound)
 		}
 	}
 }

@@ -18,6 +18,7 @@ import (
 	"github.com/macfly-go/tp/internal/policy"
 	"github.com/macfly-go/tp/internal/server/route"
 	"github.com/macfly-go/tp/internal/server/ticket"
+	"github.com/macfly-go/tp/internal/token"
 	"github.com/macfly-go/tp/internal/wire"
 )
 
@@ -72,18 +73,13 @@ type waitingFlow struct {
 	gate       *gateGrant
 }
 
-type clock struct{}
-
-func (clock) Now() time.Time  { return time.Now() }
-func (clock) Validate() error { return nil }
-
 // NewServer starts a third party. The caller should close it when done.
 func NewServer(behavior Behavior) *Server {
 	store, err := tp.NewMemoryStore(tp.PrefixMunger("/visit/"), maxFlows)
 	must(err)
 	s := &Server{
 		TP:         &tp.TP{Key: macaroon.NewEncryptionKey(), Store: store},
-		Access:     clock{},
+		Access:     token.TimeOnly{},
 		behavior:   behavior,
 		signingKey: macaroon.NewSigningKey(),
 		waiting:    make(chan waitingFlow, maxFlows),
@@ -218,19 +214,16 @@ func (s *Server) servePage(w http.ResponseWriter, r *http.Request) {
 
 // grant returns a discharge's caveats. A gate goes by the first Vouched, so a test's own comes first.
 func (s *Server) grant(gate *gateGrant, more ...macaroon.Caveat) []macaroon.Caveat {
-	all := append([]macaroon.Caveat{s.validity()}, more...)
+	now := time.Now()
+	ends := now.Add(cmp.Or(s.DischargeLifetime, time.Hour) + time.Second - 1)
+	all := append([]macaroon.Caveat{&macaroon.ValidityWindow{NotBefore: now.Unix(), NotAfter: ends.Unix()}}, more...)
 	if gate != nil {
 		all = append(all, gate.vouched)
 		if gate.maxValidity < policy.Forever {
-			all = append(all, &macaroon.ValidityWindow{NotAfter: time.Now().Add(gate.maxValidity).Unix()})
+			all = append(all, &macaroon.ValidityWindow{NotAfter: now.Add(gate.maxValidity).Unix()})
 		}
 	}
 	return all
-}
-
-func (s *Server) validity() *macaroon.ValidityWindow {
-	now := time.Now()
-	return &macaroon.ValidityWindow{NotBefore: now.Unix(), NotAfter: now.Add(cmp.Or(s.DischargeLifetime, time.Hour) + time.Second - 1).Unix()}
 }
 
 func must(err error) {

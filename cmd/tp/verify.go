@@ -6,13 +6,13 @@ import (
 	"flag"
 	"fmt"
 	"net/http"
-	"time"
 
 	"github.com/superfly/macaroon"
 	"github.com/superfly/macaroon/bundle"
 
 	"github.com/macfly-go/tp"
 	"github.com/macfly-go/tp/cmd/tp/internal/revoked"
+	"github.com/macfly-go/tp/internal/token"
 )
 
 func verify(flags *flag.FlagSet) func() (string, error) {
@@ -49,7 +49,7 @@ func verify(flags *flag.FlagSet) func() (string, error) {
 // admit asks the library's own guard, so that the command and a service always agree.
 func admit(h *header, location string, key macaroon.SigningKey, list tp.Revocations) error {
 	first := &tp.FirstParty{Location: location, Verifier: anyKeyID(key), Revocations: list}
-	_, err := first.Authorize(&http.Request{Header: http.Header{"Authorization": {h.String()}}}, clock{})
+	_, err := first.Authorize(&http.Request{Header: http.Header{"Authorization": {h.String()}}}, token.TimeOnly{})
 	if denial, ok := errors.AsType[*tp.Error](err); ok && denial.StatusCode == http.StatusForbidden {
 		return fmt.Errorf("a caveat refuses, or takes more than the time to judge: %w", err)
 	}
@@ -62,9 +62,3 @@ func anyKeyID(key macaroon.SigningKey) bundle.Verifier {
 		return key, nil, nil
 	})
 }
-
-// A clock is an access that has only the time, so a caveat that needs more refuses it.
-type clock struct{}
-
-func (clock) Now() time.Time  { return time.Now() }
-func (clock) Validate() error { return nil }

@@ -59,6 +59,12 @@ func IsNil(v any) bool {
 	}
 }
 
+// TimeOnly is an access that has only the time, so a caveat that needs more refuses it.
+type TimeOnly struct{}
+
+func (TimeOnly) Now() time.Time  { return time.Now() }
+func (TimeOnly) Validate() error { return nil }
+
 // Allow returns nil only if every caveat allows access. Unlike
 // [macaroon.Validate], it stops at the first refusal, which keeps it linear,
 // and it refuses attestations. Verification does not look for those inside
