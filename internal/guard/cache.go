@@ -96,7 +96,7 @@ func (c *cache) find(k key, cacheFor time.Duration) (e *entry, fromCache bool) {
 	// was granted before, or if CacheFor is set and there is room.
 	grantedBefore := c.recentGrant(hash).Load() == hash
 	switch {
-	case e.footprint > maxEntryBytes:
+	case e.memoryBytes > maxEntryBytes:
 	case cacheFor > 0:
 		e.cacheable = grantedBefore || c.bytes.Load() < maxCacheBytes-2*maxEntryBytes
 	default: // without CacheFor, the cache only saves parsing
@@ -113,10 +113,10 @@ func (c *cache) recentGrant(hash uint64) *atomic.Uint64 {
 // add caches a copy of the entry with the given verifications, replacing any with its hash.
 func (c *cache) add(e entry, verifications []*verification) {
 	e.verifications = verifications
-	s := &slot{entry: &e, bytes: e.footprint}
+	s := &slot{entry: &e, bytes: e.memoryBytes}
 	for _, v := range e.verifications {
 		if v != nil {
-			s.bytes += v.footprint
+			s.bytes += v.memoryBytes
 		}
 	}
 	if s.bytes > 2*maxEntryBytes {

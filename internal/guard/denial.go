@@ -18,7 +18,8 @@ type Denial struct {
 	Message   string
 	Challenge string // the WWW-Authenticate header, or empty
 
-	// Wrapped is what errors.Is and errors.As find in it. Other modules cannot name this type.
+	// Wrapped holds the root package's public errors, for errors.Is and errors.As. Users need them
+	// because they cannot import Denial itself.
 	Wrapped []error
 
 	reason error

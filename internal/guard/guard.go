@@ -46,7 +46,7 @@ type Guard struct {
 
 // Serve passes a request to next if a token grants it, and otherwise answers it.
 func (g *Guard) Serve(w http.ResponseWriter, r *http.Request, next http.Handler) {
-	o := g.judge(r)
+	o := g.evaluate(r)
 	if o.verdict == granted {
 		next.ServeHTTP(w, withGrant(r, o))
 		return
@@ -60,7 +60,7 @@ func (g *Guard) Serve(w http.ResponseWriter, r *http.Request, next http.Handler)
 
 // Authorize returns the key ID of the token that grants a request, or else the denial.
 func (g *Guard) Authorize(r *http.Request) (keyID []byte, _ *Denial) {
-	o := g.judge(r)
+	o := g.evaluate(r)
 	if o.verdict == granted {
 		return []byte(o.keyID), nil
 	}
@@ -71,7 +71,8 @@ func (g *Guard) Authorize(r *http.Request) (keyID []byte, _ *Denial) {
 	return nil, &denial
 }
 
-func (g *Guard) judge(r *http.Request) outcome {
+// evaluate returns the best outcome among the request's tokens, and updates the cache.
+func (g *Guard) evaluate(r *http.Request) outcome {
 	if g.Location == "" || token.IsNil(g.Verifier) || g.Access == nil {
 		return outcome{verdict: misconfigured, reason: errors.New("FirstParty.Require needs a Location, a Verifier and an access function")}
 	}
@@ -123,7 +124,7 @@ func (ev *evaluation) findBest() {
 	for i := range ev.entry.permissions {
 		c := candidate{permission: &ev.entry.permissions[i]}
 		if refusal, ok := ev.selectDischarges(&c); !ok {
-			ev.record(c.permission, refusal)
+			ev.keepBestUnlessRevoked(c.permission, refusal)
 			continue
 		}
 		c.cached = ev.entry.findVerification(&c)
@@ -131,7 +132,10 @@ func (ev *evaluation) findBest() {
 		// grant the request first, or if the limits might exclude this one.
 		if c.cached == nil || len(deferred) > 0 || !ev.entry.alwaysFits {
 			deferred = append(slices.Grow(deferred, len(ev.entry.permissions)-i), c)
-		} else if ev.record(c.permission, ev.validate(&c, c.cached.caveats)) {
+			continue
+		}
+		ev.keepBestUnlessRevoked(c.permission, ev.outcomeOf(&c))
+		if ev.best.verdict == granted {
 			return
 		}
 	}
@@ -140,9 +144,11 @@ func (ev *evaluation) findBest() {
 	if len(fitting) < len(deferred) {
 		ev.best.keepBetter(outcome{verdict: invalid, reason: errHeaderTooLarge})
 	}
-	ev.verify(fitting)
+	ev.verifySignatures(fitting)
 	for i := range fitting {
-		if c := &fitting[i]; ev.record(c.permission, ev.judgeCandidate(c)) {
+		c := &fitting[i]
+		ev.keepBestUnlessRevoked(c.permission, ev.outcomeOf(c))
+		if ev.best.verdict == granted {
 			return
 		}
 	}

@@ -14,7 +14,7 @@ import (
 type header struct {
 	permissions []permission
 	parseErr    error // why a token was left out, if one was
-	footprint   int   // a generous estimate of its memory, in bytes
+	memoryBytes int   // a generous estimate of its memory, in bytes
 	builtinOnly bool  // no user-defined caveats, so parsing it again gives the same result
 	alwaysFits  bool  // within the limits, whichever discharges are selected
 }
@@ -44,13 +44,13 @@ type discharge struct {
 // or too large. IDs cost two hashes each, so they are computed only if withIDs is set.
 func parse(text, location string, withIDs bool) *header {
 	all, err := token.ParsePartial(text)
-	h := &header{parseErr: err, footprint: entryOverhead + len(text)}
+	h := &header{parseErr: err, memoryBytes: entryOverhead + len(text)}
 	if slices.ContainsFunc(all.Tokens, isTooLarge) {
 		all.Tokens, h.parseErr = slices.DeleteFunc(all.Tokens, isTooLarge), cmp.Or(err, errMacaroonTooLarge)
 	}
 	h.builtinOnly = h.parseErr == nil
 	for i := range all.Tokens {
-		h.footprint += all.Tokens[i].Footprint
+		h.memoryBytes += all.Tokens[i].MemoryBytes
 		h.builtinOnly = h.builtinOnly && all.Tokens[i].HasOnlyBuiltinCaveats()
 	}
 	id := func(t *token.Token) string {
@@ -62,14 +62,14 @@ func parse(text, location string, withIDs bool) *header {
 
 	permissions, discharges := all.Classify(location)
 	groups := make(map[string]*dischargeGroup, len(discharges))
-	for sealed, list := range discharges {
-		t := &dischargeGroup{discharges: make([]discharge, len(list))}
+	for ticket, list := range discharges {
+		group := &dischargeGroup{discharges: make([]discharge, len(list))}
 		for i := range list {
-			t.discharges[i] = discharge{&list[i], id(&list[i])}
+			group.discharges[i] = discharge{&list[i], id(&list[i])}
 		}
-		groups[sealed] = t
+		groups[ticket] = group
 	}
-	var worstCase size
+	var worstCase cost
 	h.permissions = make([]permission, len(permissions))
 	for i := range permissions {
 		t := &permissions[i]
@@ -82,9 +82,9 @@ func parse(text, location string, withIDs bool) *header {
 		h.permissions[i] = p
 		worstCase.signatures += int64(1 + t.Caveats)
 	}
-	for _, t := range groups {
-		for _, d := range t.discharges {
-			worstCase.add(int64(t.uses), t.sizeOf(d))
+	for _, group := range groups {
+		for _, d := range group.discharges {
+			worstCase.add(int64(group.uses), group.costOf(d))
 		}
 	}
 	h.alwaysFits = worstCase.fits()

@@ -44,46 +44,46 @@ func isTooLarge(t token.Token) bool {
 // selectionLimit returns how many of the group's discharges may be selected for one token.
 func (g *dischargeGroup) selectionLimit() int { return max(1, min(maxSelected, maxPairings/g.uses)) }
 
-// A size is a cost, in the units of the limits on a header.
-type size struct{ signatures, sharedBytes int64 }
+// A cost is the work of verifying, in the units of the limits on a header.
+type cost struct{ signatures, sharedBytes int64 }
 
-func (s *size) add(times int64, other size) {
-	s.signatures += times * other.signatures
-	s.sharedBytes += times * other.sharedBytes
+func (c *cost) add(times int64, other cost) {
+	c.signatures += times * other.signatures
+	c.sharedBytes += times * other.sharedBytes
 }
 
-func (s size) fits() bool { return s.signatures <= maxSignatures && s.sharedBytes <= maxSharedBytes }
+func (c cost) fits() bool { return c.signatures <= maxSignatures && c.sharedBytes <= maxSharedBytes }
 
-// sizeOf returns the cost of verifying one of the group's discharges once.
-func (g *dischargeGroup) sizeOf(d discharge) size {
-	s := size{signatures: int64(2 + d.Caveats)}
+// costOf returns the cost of verifying one of the group's discharges once.
+func (g *dischargeGroup) costOf(d discharge) cost {
+	c := cost{signatures: int64(2 + d.Caveats)}
 	if g.uses > 1 {
-		s.sharedBytes = int64(len(d.Text) - base64.RawStdEncoding.EncodedLen(len(d.Macaroon.Nonce.KID)))
+		c.sharedBytes = int64(len(d.Text) - base64.RawStdEncoding.EncodedLen(len(d.Macaroon.Nonce.KID)))
 	}
-	return s
+	return c
 }
 
 // withinLimits returns the candidates that fit the limits on a header, in order.
 func withinLimits(candidates []candidate) []candidate {
-	var total size
+	var total cost
 	for i := range candidates {
-		total.add(1, candidates[i].size)
+		total.add(1, candidates[i].cost)
 	}
 	if total.fits() {
 		return candidates
 	}
-	candidates = keepSmallest(candidates, maxSharedBytes, func(s size) int64 { return s.sharedBytes })
-	candidates = keepSmallest(candidates, maxSignatures, func(s size) int64 { return s.signatures })
+	candidates = keepSmallest(candidates, maxSharedBytes, func(c cost) int64 { return c.sharedBytes })
+	candidates = keepSmallest(candidates, maxSignatures, func(c cost) int64 { return c.signatures })
 	slices.SortFunc(candidates, func(a, b candidate) int { return cmp.Compare(a.permission.index, b.permission.index) })
 	return candidates
 }
 
 // keepSmallest returns as many candidates as add up to no more than limit.
-func keepSmallest(candidates []candidate, limit int64, measure func(size) int64) []candidate {
-	slices.SortStableFunc(candidates, func(a, b candidate) int { return cmp.Compare(measure(a.size), measure(b.size)) })
+func keepSmallest(candidates []candidate, limit int64, measure func(cost) int64) []candidate {
+	slices.SortStableFunc(candidates, func(a, b candidate) int { return cmp.Compare(measure(a.cost), measure(b.cost)) })
 	var total int64
 	for i, c := range candidates {
-		if total += measure(c.size); total > limit {
+		if total += measure(c.cost); total > limit {
 			return candidates[:i]
 		}
 	}

@@ -38,27 +38,26 @@ func (ev *evaluation) checkRevokedOnce(group *dischargeGroup, id string) revocat
 	if ev.Revocations == nil || group.uses == 1 {
 		return ev.checkRevoked(id)
 	}
-	a, known := ev.revocationMemo[id]
+	status, known := ev.revocationMemo[id]
 	if !known {
 		if ev.revocationMemo == nil {
 			ev.revocationMemo = map[string]revocationStatus{}
 		}
-		a = ev.checkRevoked(id)
-		ev.revocationMemo[id] = a
+		status = ev.checkRevoked(id)
+		ev.revocationMemo[id] = status
 	}
-	return a
+	return status
 }
 
-// record keeps a token's outcome if it is the best so far, and reports whether the request is granted. A
-// revoked token counts as invalid. That is checked only if it could change the answer.
-func (ev *evaluation) record(p *permission, o outcome) bool {
+// keepBestUnlessRevoked makes a token's outcome the request's, if it is the best so far. A revoked
+// token counts as invalid. Revocations is asked only if its answer could change the result.
+func (ev *evaluation) keepBestUnlessRevoked(p *permission, o outcome) {
 	if o.verdict > max(ev.best.verdict, invalid) {
-		if a := ev.checkRevoked(p.id); a.err != nil {
-			o = outcome{verdict: unavailable, reason: a.err}
-		} else if a.revoked {
+		if status := ev.checkRevoked(p.id); status.err != nil {
+			o = outcome{verdict: unavailable, reason: status.err}
+		} else if status.revoked {
 			o = outcome{verdict: invalid, reason: errRevokedToken}
 		}
 	}
 	ev.best.keepBetter(o)
-	return ev.best.verdict == granted
 }

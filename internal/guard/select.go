@@ -17,10 +17,13 @@ var (
 
 // A candidate is a permission token and the discharges to verify it with.
 type candidate struct {
-	permission  *permission
-	discharges  []discharge
-	expires     time.Time // the earliest expiry among the discharges
-	latestStart time.Time // the latest start among those that are current only thanks to Leeway
+	permission *permission
+	discharges []discharge
+	expires    time.Time // the earliest expiry among the discharges
+
+	// leewayUntil is set if Leeway admitted a discharge whose validity has not begun. It is the
+	// latest such beginning. When caveats are checked, a window that begins by then counts as begun.
+	leewayUntil time.Time
 
 	// stale means that some ticket has no current discharge. The token is verified anyway, to learn
 	// whether a new discharge would help.
@@ -30,7 +33,7 @@ type candidate struct {
 	// revoked means that a current discharge was left out as revoked.
 	revoked bool
 
-	size
+	cost cost // of verifying the token with these discharges
 
 	cached    *verification   // if this is set, the next two are not
 	resultKey bundle.Macaroon // the permission as the Verifier received it
@@ -46,7 +49,7 @@ func (ev *evaluation) selectDischarges(c *candidate) (refusal outcome, ok bool) 
 	if slices.Contains(p.groups, nil) {
 		return outcome{verdict: undischarged, reason: errMissingDischarge}, false
 	}
-	c.expires, c.signatures = token.Never, int64(1+p.Caveats)
+	c.expires, c.cost.signatures = token.Never, int64(1+p.Caveats)
 	for i, group := range p.groups {
 		if slices.Index(p.groups, group) < i {
 			continue
@@ -54,8 +57,8 @@ func (ev *evaluation) selectDischarges(c *candidate) (refusal outcome, ok bool) 
 		// A token may have the same ticket several times. Its discharges are selected once, but count
 		// toward the limits each time.
 		var times int64
-		for _, named := range p.groups[i:] {
-			if named == group {
+		for _, other := range p.groups[i:] {
+			if other == group {
 				times++
 			}
 		}
@@ -67,10 +70,10 @@ func (ev *evaluation) selectDischarges(c *candidate) (refusal outcome, ok bool) 
 			return outcome{verdict: undischarged, reason: errRevokedDischarge}, false
 		}
 		for _, d := range selected {
-			c.add(times, group.sizeOf(d))
+			c.cost.add(times, group.costOf(d))
 			c.expires = token.Earliest(c.expires, d.NotAfter)
-			if d.NotBefore.After(ev.now) && d.NotBefore.After(c.latestStart) {
-				c.latestStart = d.NotBefore
+			if d.NotBefore.After(ev.now) && d.NotBefore.After(c.leewayUntil) {
+				c.leewayUntil = d.NotBefore
 			}
 		}
 	}
@@ -91,10 +94,10 @@ func (ev *evaluation) selectFrom(c *candidate, group *dischargeGroup) ([]dischar
 			if !ev.isCurrent(d.Token) || c.permission.matchesBindings(d.Token) != matching {
 				continue
 			}
-			switch a := ev.checkRevokedOnce(group, d.id); {
-			case a.err != nil:
-				return nil, a.err
-			case a.revoked:
+			switch status := ev.checkRevokedOnce(group, d.id); {
+			case status.err != nil:
+				return nil, status.err
+			case status.revoked:
 				revoked, c.revoked = true, true
 			case c.discharges == nil: // the usual single discharge needs no allocation
 				c.discharges = group.discharges[i : i+1 : i+1]

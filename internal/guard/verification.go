@@ -12,9 +12,9 @@ import (
 // A verification is the Verifier's cached result for a valid token. The Verifier does not say which
 // discharges it used, so the result applies only when the same ones are selected again.
 type verification struct {
-	selected  []discharge
-	caveats   []macaroon.Caveat
-	footprint int
+	selected    []discharge
+	caveats     []macaroon.Caveat
+	memoryBytes int
 }
 
 func (e *entry) findVerification(c *candidate) *verification {
@@ -67,9 +67,9 @@ func (ev *evaluation) saveVerification(c *candidate, caveats []macaroon.Caveat, 
 		}
 	}
 	if madeByVerifier { // assume that its caveats are as large as the macaroons
-		v.footprint += c.permission.Footprint
+		v.memoryBytes += c.permission.MemoryBytes
 		for _, d := range c.discharges {
-			v.footprint += d.Footprint
+			v.memoryBytes += d.MemoryBytes
 		}
 	}
 	if ev.verifications == nil {

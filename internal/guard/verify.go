@@ -22,8 +22,8 @@ var (
 	errStaleDischarge = errors.New("a discharge is outside its validity window")
 )
 
-// verify calls the Verifier once, for all the candidates that have no cached verification.
-func (ev *evaluation) verify(candidates []candidate) {
+// verifySignatures calls the Verifier once, for all the candidates that have no cached verification.
+func (ev *evaluation) verifySignatures(candidates []candidate) {
 	b := inputBuilder{cacheable: ev.entry.cacheable}
 	caching := ev.CacheFor > 0 && ev.entry.cacheable
 	if caching && !ev.entry.builtinOnly {
@@ -67,12 +67,14 @@ func (b inputBuilder) build(candidates []candidate) (input map[bundle.Macaroon][
 		if c.cached != nil {
 			continue
 		}
-		discharges := make([]bundle.Macaroon, len(c.discharges), len(c.discharges)+1) // VerificationCache appends one
+		// The spare capacity saves an allocation in bundle.VerificationCache, which appends the
+		// permission token to this slice.
+		discharges := make([]bundle.Macaroon, len(c.discharges), len(c.discharges)+1)
 		for j, d := range c.discharges {
 			if discharges[j] = built[d.Token]; discharges[j] == nil {
 				discharges[j] = b.macaroonFor(d.Token)
 			}
-			if c.sharedBytes > 0 {
+			if c.cost.sharedBytes > 0 {
 				built[d.Token] = discharges[j]
 			}
 		}
@@ -102,19 +104,19 @@ func (b inputBuilder) macaroonFor(t *token.Token) bundle.Macaroon {
 	return copied
 }
 
-// judgeCandidate returns a token's outcome, from the Verifier's new or cached result.
-func (ev *evaluation) judgeCandidate(c *candidate) outcome {
+// outcomeOf returns a token's outcome, from the Verifier's new or cached result.
+func (ev *evaluation) outcomeOf(c *candidate) outcome {
 	if c.cached != nil {
-		return ev.validate(c, c.cached.caveats)
+		return ev.checkCaveats(c, c.cached.caveats)
 	}
 	if caveats, ok := verifiedCaveats(c.result); ok {
-		return ev.validate(c, caveats)
+		return ev.checkCaveats(c, caveats)
 	}
 	return classifyFailure(c)
 }
 
-// validate checks the caveats of a verified token and its discharges against the request.
-func (ev *evaluation) validate(c *candidate, caveats []macaroon.Caveat) outcome {
+// checkCaveats checks the caveats of a verified token and its discharges against the request.
+func (ev *evaluation) checkCaveats(c *candidate, caveats []macaroon.Caveat) outcome {
 	if c.stale {
 		return outcome{verdict: undischarged, reason: errStaleDischarge}
 	}
@@ -122,7 +124,7 @@ func (ev *evaluation) validate(c *candidate, caveats []macaroon.Caveat) outcome 
 	if slices.ContainsFunc(caveats, macaroon.IsAttestation) {
 		conditions = slices.DeleteFunc(slices.Clone(caveats), macaroon.IsAttestation)
 	}
-	if err := token.AllowEarly(conditions, ev.access, c.latestStart); err != nil {
+	if err := token.AllowWithLeeway(conditions, ev.access, c.leewayUntil); err != nil {
 		switch now := ev.access.Now(); { // the token or a discharge may have expired since it was selected
 		case c.permission.Expired(now):
 			return outcome{verdict: invalid, reason: err}

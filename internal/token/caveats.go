@@ -70,18 +70,19 @@ func (TimeOnly) Validate() error { return nil }
 // and it refuses attestations. Verification does not look for those inside
 // wrappers, where any holder of a token could put one.
 func Allow(caveats []macaroon.Caveat, access macaroon.Access) error {
-	return AllowEarly(caveats, access, time.Time{})
+	return AllowWithLeeway(caveats, access, time.Time{})
 }
 
-// AllowEarly is [Allow], except that a validity window that starts by latestStart counts as started.
-func AllowEarly(caveats []macaroon.Caveat, access macaroon.Access, latestStart time.Time) error {
+// AllowWithLeeway is [Allow], except that a validity window that starts by leewayUntil counts
+// as started, even if that is in the future. It allows for a third party whose clock is ahead.
+func AllowWithLeeway(caveats []macaroon.Caveat, access macaroon.Access, leewayUntil time.Time) error {
 	if IsNil(access) {
 		return fmt.Errorf("%w: the access is nil", macaroon.ErrInvalidAccess)
 	}
 	if err := access.Validate(); err != nil {
 		return err
 	}
-	v := validator{access.Now(), latestStart}
+	v := validator{access.Now(), leewayUntil}
 	for _, c := range caveats {
 		if err := checkWrapped(c); err != nil {
 			return err
@@ -109,7 +110,7 @@ func checkWrapped(c macaroon.Caveat) error {
 
 // A validator checks caveats. It checks validity windows itself, which saves two clock reads each, and
 // calls a window's Prohibits only to get the error.
-type validator struct{ now, latestStart time.Time }
+type validator struct{ now, leewayUntil time.Time }
 
 func (v validator) prohibits(c macaroon.Caveat, access macaroon.Access) error {
 	if w, ok := c.(*macaroon.ValidityWindow); ok && v.isWithin(w) {
@@ -123,5 +124,5 @@ func (v validator) prohibits(c macaroon.Caveat, access macaroon.Access) error {
 
 func (v validator) isWithin(w *macaroon.ValidityWindow) bool {
 	start, end := time.Unix(w.NotBefore, 0), time.Unix(w.NotAfter, 0)
-	return (!start.After(v.now) || !start.After(v.latestStart)) && !v.now.After(end)
+	return (!start.After(v.now) || !start.After(v.leewayUntil)) && !v.now.After(end)
 }

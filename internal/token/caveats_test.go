@@ -134,7 +134,7 @@ func TestRefusalsInAWrapperAreNotJoined(t *testing.T) {
 	Equal(t, "no text was copied", after.TotalAlloc-before.TotalAlloc < 1<<20, true)
 }
 
-func TestAllowEarly(t *testing.T) {
+func TestAllowWithLeeway(t *testing.T) {
 	Bubble(t, func(t *testing.T, _ *Network) {
 		for window, want := range map[macaroon.ValidityWindow]bool{
 			*Window(time.Minute, time.Hour):    true,
@@ -143,7 +143,7 @@ func TestAllowEarly(t *testing.T) {
 			*Window(-time.Hour, -time.Second):  false,
 		} {
 			for _, c := range []macaroon.Caveat{&window, wrapping(resset.ActionAll, &window)} {
-				Equal(t, "allowed", token.AllowEarly([]macaroon.Caveat{c}, Reading{}, time.Now().Add(time.Minute)) == nil, want)
+				Equal(t, "allowed", token.AllowWithLeeway([]macaroon.Caveat{c}, Reading{}, time.Now().Add(time.Minute)) == nil, want)
 			}
 		}
 	})

@@ -50,7 +50,7 @@ func decode(text string) (Token, error) {
 	}
 	t := Token{Text: text, Macaroon: m, NotAfter: Never}
 	// Count the text, its raw and decoded bytes, and the most that Go allocates for each value.
-	t.Footprint = 256 + 3*len(text) + 112*found.values + 336*found.maps
+	t.MemoryBytes = 256 + 3*len(text) + 112*found.values + 336*found.maps
 	return t, Walk(m.UnsafeCaveats.Caveats, t.record)
 }
 

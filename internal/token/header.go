@@ -33,7 +33,7 @@ type Token struct {
 	Bindings            []macaroon.BindToParentToken
 	NotBefore, NotAfter time.Time // where all its validity windows overlap
 	Caveats             int       // how many it has, wrapped ones included
-	Footprint           int       // a generous estimate of the memory that it holds, in bytes
+	MemoryBytes         int       // a generous estimate of the memory that it holds, in bytes
 }
 
 // Expired reports whether the token's validity ended before now.
