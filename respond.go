@@ -81,7 +81,7 @@ func (tp *TP) discharge(w http.ResponseWriter, r *http.Request, mustBeCleared bo
 	return discharge
 }
 
-// checkPending reads the flow anew, since the handler itself may have refused it.
+// checkPending reads the flow again, since the handler itself may have refused it.
 func (tp *TP) checkPending(ctx context.Context, userSecret string) error {
 	_, outcome, err := tp.Note(ctx, userSecret)
 	if err == nil && outcome != "" {

@@ -18,7 +18,7 @@ const (
 	rounding = 2 * time.Second
 )
 
-// ConfirmURL returns the URL at which the visitor signs in afresh, as the same
+// ConfirmURL returns the URL at which the visitor signs in again, as the same
 // account, and comes back to pageURL with a proof for that page's flow. The provider
 // is sent max_age=0, and must answer with an auth_time that shows a new sign-in.
 func (p *Provider) ConfirmURL(pageURL string) string {

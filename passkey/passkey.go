@@ -29,7 +29,7 @@ import (
 type Config struct {
 	// URL is where the Provider is served, on the page's origin, and where people
 	// enrol. It must be https, except on localhost. Each passkey is made for its host
-	// name, so a new name voids them all. A request's Host is never used.
+	// name, so none works under a new name. A request's Host is never used.
 	URL string
 
 	// Keys are 32 bytes each. The first seals cookies, and all open them.

@@ -48,7 +48,7 @@ func isLegible(text string) bool {
 }
 
 // id names the line in cookies, so it is part of their format. It leaves out the
-// groups, which are read anew each time.
+// groups, which are read again each time.
 func (l line) id() string {
 	sum := sha256.Sum256([]byte(l.Email + " " + l.Key))
 	return fmt.Sprintf("%x", sum[:16])

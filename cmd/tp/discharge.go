@@ -77,13 +77,13 @@ func (f *dischargeFlags) run() (string, error) {
 	}
 
 	err = job.complete(ctx)
-	_, settled := errors.AsType[exitError](err)
+	_, hasExitStatus := errors.AsType[exitError](err)
 	switch {
 	case errors.As(context.Cause(ctx), new(interruption)):
 		return "", context.Cause(ctx)
 	case err == nil:
 		return job.header.String() + "\n", nil
-	case ctx.Err() != nil && !settled:
+	case ctx.Err() != nil && !hasExitStatus:
 		return "", exitError{exitTimeout, fmt.Errorf("timed out after %v; -timeout sets how long to wait\n%w", f.timeout, err)}
 	default:
 		return "", err

@@ -34,7 +34,7 @@ func newInput(flags *flag.FlagSet, name string) *input {
 	return in
 }
 
-// holds says in the flags' usage what the secret is.
+// holds rewrites the flags' usage to say what the secret is.
 func (in *input) holds(flags *flag.FlagSet, what string) {
 	flags.Lookup(in.name + "-file").Usage = "read from this `file` " + what
 	flags.Lookup(in.name + "-env").Usage = "read from this environment `variable` " + what

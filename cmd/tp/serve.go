@@ -53,7 +53,7 @@ func (f *serveFlags) run(ctx context.Context) error {
 			return err
 		}
 		defer func() { _ = os.RemoveAll(demoDir) }()
-		if err := f.settleDemo(demoDir, listener.Addr().(*net.TCPAddr)); err != nil {
+		if err := f.applyDemoDefaults(demoDir, listener.Addr().(*net.TCPAddr)); err != nil {
 			return err
 		}
 	}
@@ -139,7 +139,7 @@ func (f *serveFlags) connectPeople(ctx context.Context, page *approval.Page, key
 	return page.Handler(), routes, nil
 }
 
-// unusable tells a server that is down, which may pass, from a setting that is wrong.
+// unusable gives err the exit status for a wrong setting, unless a server is only unreachable.
 func unusable(err error) error {
 	if errors.As(err, new(net.Error)) || errors.Is(err, context.Canceled) {
 		return err
@@ -177,9 +177,9 @@ func (f *serveFlags) newSignIn(ctx context.Context, keys [][]byte) (people signI
 	return people, nil
 }
 
-// settleDemo chooses the location and the roster, where they were not given. Passkeys
+// applyDemoDefaults chooses the location and the roster, where they were not given. Passkeys
 // need localhost, but caveats may name the address of whoever gave -listen.
-func (f *serveFlags) settleDemo(dir string, bound *net.TCPAddr) error {
+func (f *serveFlags) applyDemoDefaults(dir string, bound *net.TCPAddr) error {
 	switch {
 	case f.location != "":
 	case isSet(f.flags, "listen") && f.peopleFile == "":

@@ -46,7 +46,7 @@ func verify(flags *flag.FlagSet) func() (string, error) {
 	}
 }
 
-// admit asks the library's own guard, so that the command and a service always agree.
+// admit verifies with tp.FirstParty, so that the command and a service always agree.
 func admit(h *header, location string, key macaroon.SigningKey, list tp.Revocations) error {
 	first := &tp.FirstParty{Location: location, Verifier: anyKeyID(key), Revocations: list}
 	_, err := first.Authorize(&http.Request{Header: http.Header{"Authorization": {h.String()}}}, token.TimeOnly{})

@@ -93,7 +93,7 @@ func undecided(ended, transient error) error {
 	case Unreachable(transient):
 		return fmt.Errorf("%w; %w: %w", ended, ErrLastPollFailed, transient)
 	}
-	// Not wrapped: a passing 429 or 502 is not the flow's answer.
+	// Not wrapped: a temporary 429 or 502 is not the flow's answer.
 	return fmt.Errorf("%w; %w: %s", ended, ErrLastPollFailed, transient.Error())
 }
 

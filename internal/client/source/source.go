@@ -72,8 +72,8 @@ type ticket struct {
 	awaitedSince time.Time // when callers began to wait for its flow
 }
 
-// isWithPerson reports whether a person may be answering a flow that nobody is polling.
-func (t *ticket) isWithPerson() bool {
+// mayBeAnswered reports whether a person may be answering a flow that nobody is polling.
+func (t *ticket) mayBeAnswered() bool {
 	return t.run == nil && t.exchange.Open() && !t.exchange.Unshown()
 }
 
@@ -133,7 +133,7 @@ func newHeader(tokens token.Header, text string) *Header {
 // wallClock drops the monotonic reading, which stands still while a laptop sleeps.
 func wallClock() time.Time { return time.Now().Round(0) }
 
-// Reset starts afresh from a header, and withdraws the flows of the last.
+// Reset starts again from a header, and withdraws the flows of the previous one.
 func (s *Source) Reset(tokenHeader string) error {
 	next, err := newHeaderState(s.client, tokenHeader)
 	if err != nil {
@@ -191,7 +191,7 @@ func (p permission) lacks(now time.Time) bool {
 
 // ticketsToRequest returns the tickets of the tokens that could be completed now, and the errors that
 // block the other tokens. If one of a token's tickets failed last time, only that one is requested until
-// it succeeds, so that nobody is prompted in vain.
+// it succeeds, so that nobody is prompted for a token that cannot be completed.
 //
 // Tickets with an open flow come first, so that they keep their place in the queue.
 func (h *headerState) ticketsToRequest(now time.Time) (tickets []*ticket, errs []error) {
@@ -202,7 +202,7 @@ func (h *headerState) ticketsToRequest(now time.Time) (tickets []*ticket, errs [
 		if !p.Expired(now) && !slices.ContainsFunc(p.tickets, blocked) {
 			anyFailing := slices.ContainsFunc(p.tickets, failing)
 			for _, t := range p.tickets {
-				wanted[t] = wanted[t] || !anyFailing || failing(t) || t.isWithPerson()
+				wanted[t] = wanted[t] || !anyFailing || failing(t) || t.mayBeAnswered()
 			}
 		}
 	}

@@ -32,7 +32,7 @@ var (
 	ErrMalformed        = errors.New("the flow's record is malformed, and was left as it is")
 )
 
-// IsTemporary reports whether err is a passing failure, so that the flow may still exist.
+// IsTemporary reports whether err is a temporary failure, so that the flow may still exist.
 func IsTemporary(err error) bool {
 	return errors.Is(err, ErrStoreUnavailable) || errors.Is(err, ErrStoreFull) ||
 		errors.Is(err, context.DeadlineExceeded) || errors.Is(err, context.Canceled)

@@ -20,7 +20,7 @@ const (
 	format  = "tp-cache"
 	version = 1
 
-	maxEntries   = 500 // of each kind; the oldest give way
+	maxEntries   = 500 // of each kind; the oldest are dropped
 	maxEntrySize = 32 << 10
 	maxFileSize  = 128 << 20
 )

@@ -45,7 +45,7 @@ func (d *Database) OpenKV(ctx context.Context) (store kv.Store, err error) {
 }
 
 // tryWriting finds a missing permission at the start, before a request does. A full
-// database is no reason to do without the store, since that can pass.
+// database is no reason to do without the store, since it may have room later.
 func tryWriting(ctx context.Context, store kv.Store) error {
 	key, value, expires := rand.Text(), []byte("probe"), time.Now().Add(time.Minute)
 	_, err := store.CompareAndSwap(ctx, "probe", key, nil, value, expires)
