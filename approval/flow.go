@@ -120,25 +120,26 @@ func (f *flowState) nextChange(press review.Press) (*review.Change, error) {
 	return c, err
 }
 
-func (f *flowState) appInput(decision review.Decision) (o *review.AppInput, err error) {
-	o = &review.AppInput{Attest: f.Attest, ReviewTime: cmp.Or(f.ReviewTime, defaultReviewTime)}
+// appInput calls the application's Describe and Caveats, for the requester if there is one.
+func (f *flowState) appInput(decision review.Decision) (app *review.AppInput, err error) {
+	app = &review.AppInput{Attest: f.Attest, ReviewTime: cmp.Or(f.ReviewTime, defaultReviewTime)}
 	subject := f.visitor
 	if f.note.Asked() {
 		subject = visitorOf(f.note.Visitor)
 	}
 	if decision == review.Ask {
-		if o.Note.Description, err = f.Describe(f.r, subject); err != nil {
+		if app.Note.Description, err = f.Describe(f.r, subject); err != nil {
 			return nil, err
 		}
-		if o.Note.Link, err = f.link(); err != nil {
+		if app.Note.Link, err = f.link(); err != nil {
 			return nil, err
 		}
-		if o.Note.FlowID = f.flowID; f.Notify != nil {
-			o.Note.NotifyingUntil = time.Now().Add(notifyTimeout)
+		if app.Note.FlowID = f.flowID; f.Notify != nil {
+			app.Note.NotifyingUntil = time.Now().Add(notifyTimeout)
 		}
 	}
-	o.Caveats, err = f.Caveats(f.r, subject)
-	return o, err
+	app.Caveats, err = f.Caveats(f.r, subject)
+	return app, err
 }
 
 // commit stores the change that next returns, with any discharge, in one compare-and-swap. If somebody

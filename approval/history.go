@@ -55,8 +55,8 @@ func (v *visit) serveEnded(cause error) bool {
 // only the service knows.
 func (v *visit) showEnded(status int, it inbox.Item, role review.Role) {
 	view, when := v.reviewView(Expired), "at "+it.Ended.UTC().Format(timeLayout)
-	if it.Noticed {
-		when = "no later than " + it.Ended.Add(time.Minute).UTC().Format(timeLayout)
+	if it.Discovered {
+		when = "no later than " + it.Ended.Add(time.Minute).UTC().Format(timeLayout) // the layout drops the seconds
 	}
 	switch it.Outcome {
 	case inbox.Approved:
@@ -98,7 +98,7 @@ func (v *visit) findTwins() (twins []twinView) {
 	if in == nil {
 		return nil
 	}
-	ctx, cancel := context.WithTimeout(v.r.Context(), briefTimeout)
+	ctx, cancel := context.WithTimeout(v.r.Context(), optionalReadTimeout)
 	defer cancel()
 	rows, err := in.Twins(ctx, v.item(), v.who)
 	for _, row := range rows {

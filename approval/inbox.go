@@ -26,8 +26,8 @@ const (
 
 	// readTimeout is for a page that has nothing to show without the KV.
 	readTimeout = 5 * time.Second
-	// briefTimeout is for a request that must go on if the KV is slow.
-	briefTimeout = 250 * time.Millisecond
+	// optionalReadTimeout is for a request that must go on if the KV is slow.
+	optionalReadTimeout = 250 * time.Millisecond
 )
 
 // inboxLock guards the inbox field of every Page. A Page may be copied, so it holds no lock.
@@ -94,7 +94,7 @@ func (f *flowState) saveChange(c *review.Change) {
 	}
 }
 
-// saveAsFound tells the inbox of the flow as it was read, in case a replica with no inbox changed it.
+// saveAsFound tells the inbox of the flow as it was read, in case the inbox has missed a change.
 func (f *flowState) saveAsFound(readAt time.Time) {
 	in := f.openInbox()
 	if in == nil || !f.note.Asked() {
@@ -104,7 +104,7 @@ func (f *flowState) saveAsFound(readAt time.Time) {
 	if outcome == "" {
 		in.SawPending(f.userSecret, readAt)
 	}
-	in.Save(f.item().Notice(outcome, time.Now()))
+	in.Save(f.item().Discover(outcome, time.Now()))
 }
 
 // endedFlow returns a flow's state as far as the inbox has kept it.
@@ -125,14 +125,16 @@ func (p *Page) logLapse(it inbox.Item) {
 // routeWithInbox serves the inbox, and passes other requests on to flows.
 func (p *Page) routeWithInbox(in *inbox.Inbox, w http.ResponseWriter, r *http.Request, flows http.Handler) {
 	in.Retry()
-	switch base, below := route.Split(p.TP.Location, r.URL.Path); {
+	base, below := route.Split(p.TP.Location, r.URL.Path)
+	lacksSlash := below == base // the location itself, with no "/" after it
+	switch {
 	case r.Method != http.MethodGet && r.Method != http.MethodHead:
 		flows.ServeHTTP(w, r)
 	case strings.HasPrefix(below, tp.PollPathPrefix):
 		watchPoll(in, w, r, flows)
-	case below != "/" && below != base, p.isPage(route.PageRequest(p.TP.Store, r, base, "/")):
+	case below != "/" && !lacksSlash, p.isPage(route.PageRequest(p.TP.Store, r, base, "/")):
 		flows.ServeHTTP(w, r)
-	case below == base:
+	case lacksSlash:
 		http.Redirect(w, r, p.inboxURL(), http.StatusSeeOther)
 	default:
 		p.serveInbox(in, w, r)
@@ -153,7 +155,7 @@ func watchPoll(in *inbox.Inbox, w http.ResponseWriter, r *http.Request, next htt
 	case http.StatusAccepted:
 		in.SawPending(pollSecret, began)
 	case http.StatusNotFound:
-		ctx, cancel := context.WithTimeout(r.Context(), briefTimeout)
+		ctx, cancel := context.WithTimeout(r.Context(), optionalReadTimeout)
 		defer cancel()
 		_ = in.Check(ctx, pollSecret) // failing this, the next reader of the inbox finds the lapse
 	}

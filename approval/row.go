@@ -61,7 +61,7 @@ func rowViewOf(row inbox.Row) rowView {
 
 func endedAgo(it inbox.Item) string {
 	ago := coarsely(time.Since(it.Ended)) + " ago"
-	if it.Noticed {
+	if it.Discovered {
 		return "at least " + ago
 	}
 	return ago

@@ -32,8 +32,8 @@ func (v *visit) show(status int) error {
 		return v.showQuestion(status)
 	case v.ended != nil:
 		v.showEnded(status, *v.ended, role)
-	case v.outcome == flow.Refused && v.note.DeniedBy == nil:
-		v.showEnded(status, v.item().Notice(inbox.OutcomeOf(v.outcome, v.note, time.Now()), time.Now()), role)
+	case v.outcome == flow.Refused && v.note.DeniedBy == nil: // it lapsed, or the application refused it
+		v.showEnded(status, v.item().Discover(inbox.OutcomeOf(v.outcome, v.note, time.Now()), time.Now()), role)
 	case role == review.Requester:
 		v.showToRequester(status)
 	default:

@@ -6,7 +6,6 @@
 package inbox
 
 import (
-	"cmp"
 	"context"
 	"errors"
 	"fmt"
@@ -82,8 +81,8 @@ type storedItem struct {
 	Item
 }
 
-// A loaded item has what it takes to replace it.
-type loaded struct {
+// A loadedItem is an item with its place and bytes in the store, which a compare-and-swap needs.
+type loadedItem struct {
 	Item
 	id     string
 	key    *sealed.Key
@@ -92,7 +91,7 @@ type loaded struct {
 
 // load returns those of the items that exist, in order. One that cannot be opened is left
 // out, and is an error beside the others.
-func (in *Inbox) load(ctx context.Context, ids []string) (items []loaded, err error) {
+func (in *Inbox) load(ctx context.Context, ids []string) (items []loadedItem, err error) {
 	if len(ids) == 0 {
 		return nil, nil
 	}
@@ -109,7 +108,7 @@ func (in *Inbox) load(ctx context.Context, ids []string) (items []loaded, err er
 
 var errUnreadable = errors.New("an item of the inbox cannot be read")
 
-func (in *Inbox) open(e kv.Entry) (it loaded, err error) {
+func (in *Inbox) open(e kv.Entry) (it loadedItem, err error) {
 	var stored storedItem
 	for _, it.key = range in.keys {
 		if err = it.key.Open(e.Value, &stored, e.Bucket); err == nil {
@@ -123,14 +122,14 @@ func (in *Inbox) open(e kv.Entry) (it loaded, err error) {
 		stored.Item.Caveats, err = token.DecodeCaveats(stored.Caveats)
 	}
 	if err != nil {
-		return loaded{}, fmt.Errorf("%w: %w", errUnreadable, err)
+		return loadedItem{}, fmt.Errorf("%w: %w", errUnreadable, err)
 	}
 	it.Item, it.id, it.sealed = stored.Item, e.Bucket, e.Value
 	return it, nil
 }
 
-// loadFlow returns the item of the flow that has the secret, under whichever key, or nil.
-func (in *Inbox) loadFlow(ctx context.Context, flowSecret string) (*loaded, error) {
+// loadByFlow returns the item of the flow that has the secret, under whichever key, or nil.
+func (in *Inbox) loadByFlow(ctx context.Context, flowSecret string) (*loadedItem, error) {
 	var ids []string
 	for _, key := range in.keys {
 		ids = append(ids, itemID(key, flowSecret))
@@ -144,7 +143,7 @@ func (in *Inbox) loadFlow(ctx context.Context, flowSecret string) (*loaded, erro
 
 // distinct keeps one item of each review. While a key is being replaced, two replicas may
 // each have saved the review under their own.
-func distinct(items []loaded) (kept []loaded) {
+func distinct(items []loadedItem) (kept []loadedItem) {
 	place := map[string]int{}
 	for _, it := range items {
 		if i, seen := place[it.UserSecret]; !seen {
@@ -164,14 +163,15 @@ func (in *Inbox) save(ctx context.Context, it Item) error {
 		return err
 	}
 	for range maxSaveTries {
-		old, err := in.loadFlow(ctx, it.UserSecret)
-		if err != nil || old == nil && in.forgotten(it) || old != nil && !it.supersedes(old.Item) {
+		old, err := in.loadByFlow(ctx, it.UserSecret)
+		if err != nil || old == nil && in.expired(it) || old != nil && !it.supersedes(old.Item) {
 			return err
 		}
-		old = cmp.Or(old, &loaded{key: in.keys[0], id: itemID(in.keys[0], it.UserSecret)})
 		var had []entry
-		if old.sealed != nil {
+		if old != nil { // it stays under the key that first saved it
 			had = old.entries(old.key, in.History)
+		} else {
+			old = &loadedItem{key: in.keys[0], id: itemID(in.keys[0], it.UserSecret)}
 		}
 		wanted := it.entries(old.key, in.History)
 		if err := in.swapEach(ctx, without(wanted, had), nil, []byte(entryValue)); err != nil {

@@ -199,8 +199,8 @@ func TestTheSaveThatKnowsMostWins(t *testing.T) {
 			voted := it
 			voted.Note.Votes = []review.Vote{{By: reviewer.Party}}
 			return []inbox.Item{
-				it, voted, it.Notice(inbox.PresumedLapsed, now), it.Notice(inbox.Unknown, now), it.Notice(inbox.Lapsed, now),
-				it.Notice(inbox.Approved, now.Add(time.Second)), it.End(inbox.Approved, now),
+				it, voted, it.Discover(inbox.PresumedLapsed, now), it.Discover(inbox.Unknown, now), it.Discover(inbox.Lapsed, now),
+				it.Discover(inbox.Approved, now.Add(time.Second)), it.End(inbox.Approved, now),
 			}
 		}
 		for later := range 7 {
@@ -212,8 +212,8 @@ func TestTheSaveThatKnowsMostWins(t *testing.T) {
 					reader := f.replica(key)
 					reader.ReadFlow = func(context.Context, string) (*review.Note, flow.Outcome, error) { return nil, "", nil }
 					got, want := Must(reader.Find(f.Context(), all[0].UserSecret)), all[later]
-					Equal(t, fmt.Sprint("after ", order), []any{got.Outcome, got.Noticed, len(got.Note.Votes)},
-						[]any{want.Outcome, want.Noticed, len(want.Note.Votes)})
+					Equal(t, fmt.Sprint("after ", order), []any{got.Outcome, got.Discovered, len(got.Note.Votes)},
+						[]any{want.Outcome, want.Discovered, len(want.Note.Votes)})
 				}
 			}
 		}
@@ -339,7 +339,7 @@ func TestVersion1(t *testing.T) {
 		twins := Must(in.Twins(f.Context(), open, reviewer))
 		Equal(t, "twins", len(twins), 1)
 		it, n := twins[0], twins[0].Note
-		Equal(t, "the ending", []any{it.Outcome, it.Ended.Unix(), it.Noticed}, []any{inbox.Denied, time.Now().Unix(), true})
+		Equal(t, "the ending", []any{it.Outcome, it.Ended.Unix(), it.Discovered}, []any{inbox.Denied, time.Now().Unix(), true})
 		Equal(t, "the note", []any{n.Visitor.Label(), n.FlowID, n.Link, n.Reason, n.Grant.Duration(), n.Votes[0].By.ID, n.DeniedBy.ID, n.DenialReason, n.Deadline.Unix()},
 			[]any{"Dev (dev@example.com)", "f1", "https://tp.example.com/denied", "Tidying up", 10 * time.Minute, "ops", "sec", "Not today", time.Now().Add(time.Hour).Unix()})
 		Equal(t, "the caveats", it.Caveats, []macaroon.Caveat{

@@ -43,15 +43,15 @@ type entry struct {
 	expires     time.Time
 }
 
-// flowOf names a flow by its user secret or, with a built-in store, by either secret.
-func flowOf(flowSecret string) string {
+// flowName names a flow by its user secret or, with a built-in store, by either secret.
+func flowName(flowSecret string) string {
 	if id, builtIn := secret.FlowID(flowSecret); builtIn {
 		return id
 	}
 	return flowSecret
 }
 
-func itemID(k *sealed.Key, flowSecret string) string { return k.Hash("item", flowOf(flowSecret)) }
+func itemID(k *sealed.Key, flowSecret string) string { return k.Hash("item", flowName(flowSecret)) }
 
 // idIn returns the item's ID from an entry's key.
 func idIn(key string) string { return key[max(len(key)-hashLength, 0):] }

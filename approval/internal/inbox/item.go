@@ -71,24 +71,24 @@ type Item struct {
 
 	Outcome Outcome   `json:"outcome,omitzero"`
 	Ended   time.Time `json:"ended,omitzero"`
-	// Noticed means that Ended is when the end was found out, and not when it happened.
-	Noticed bool `json:"noticed,omitzero"`
+	// Discovered means that Ended is when the end was found out, and not when it happened.
+	Discovered bool `json:"noticed,omitzero"`
 }
 
 // NewItem returns the open item of a review that has been asked for.
 func NewItem(userSecret string, ticket []macaroon.Caveat, n *review.Note) Item {
 	it := Item{UserSecret: userSecret}
-	asked := []string{n.Visitor.ID, n.Visitor.Person.Email, n.Description}
+	requester, askedFor := []string{n.Visitor.ID, n.Visitor.Person.Email}, []string{n.Description}
 	for _, caveat := range ticket {
 		switch c := caveat.(type) {
 		case *caveats.Review, *caveats.Requester, *caveats.Purpose, *caveats.Span, *auth.MaxValidity:
 			it.Caveats = append(it.Caveats, c)
 		case *caveats.Action:
-			asked = append(asked[:2], c.Service, c.Summary, c.Detail)
+			askedFor = []string{c.Service, c.Summary, c.Detail}
 			it.Caveats = append(it.Caveats, &caveats.Action{ID: c.ID, Service: c.Service, Summary: safetext.Shorten(c.Summary, maxSummary)})
 		}
 	}
-	it.Digest = fmt.Sprintf("%x", sha256.Sum256(fmt.Appendf(nil, "%q", asked)))
+	it.Digest = fmt.Sprintf("%x", sha256.Sum256(fmt.Appendf(nil, "%q", append(requester, askedFor...))))
 	return it.withNote(n)
 }
 
@@ -108,9 +108,9 @@ func (it Item) withNote(n *review.Note) Item {
 	return it
 }
 
-// End returns the item after a change that gave it that outcome, if any, at that time.
+// End returns the item with the outcome that it got at that time. An empty outcome leaves it open.
 func (it Item) End(outcome Outcome, at time.Time) Item {
-	it.Outcome, it.Ended, it.Noticed = outcome, at, false
+	it.Outcome, it.Ended, it.Discovered = outcome, at, false
 	if outcome == "" {
 		it.Ended = time.Time{}
 	} else if outcome.IsLapse() {
@@ -119,10 +119,10 @@ func (it Item) End(outcome Outcome, at time.Time) Item {
 	return it
 }
 
-// Notice is End for an outcome that was found out at that time, and may be older.
-func (it Item) Notice(outcome Outcome, at time.Time) Item {
+// Discover is End for an outcome that was found out at that time, and may be older.
+func (it Item) Discover(outcome Outcome, at time.Time) Item {
 	it = it.End(outcome, at)
-	it.Noticed = outcome != "" && !outcome.IsLapse()
+	it.Discovered = outcome != "" && !outcome.IsLapse()
 	return it
 }
 
@@ -138,6 +138,7 @@ func (it Item) supersedes(other Item) bool {
 	return it.Outcome == "" && len(it.Note.Votes) > len(other.Note.Votes)
 }
 
+// certainty ranks what an item knows of how its review ended.
 func (it Item) certainty() int {
 	switch {
 	case it.Outcome == "":
@@ -148,7 +149,7 @@ func (it Item) certainty() int {
 		return 2
 	case it.Outcome == Lapsed: // a replica whose clock is behind may still take a vote
 		return 3
-	case it.Noticed:
+	case it.Discovered:
 		return 4
 	}
 	return 5

@@ -67,8 +67,8 @@ type List struct {
 func (in *Inbox) List(ctx context.Context, who review.Actor, q Query) (List, error) {
 	var (
 		list                 List
-		waiting, ended       []string // keys
-		cut                  map[string]string
+		waiting, ended       []string          // keys
+		cut                  map[string]string // see waitingKeys
 		waitingErr, endedErr error
 	)
 	saveErr := in.queue.unsaved()
@@ -123,8 +123,9 @@ func keysOf(entries []kv.Entry) (keys []string) {
 }
 
 // waitingKeys returns a page of open reviews. If they do not all fit, each requester gets
-// a share, and cut has the last key of each one who has more. Keys begin with the
-// requester, so one read steps over the rest of a flood, however long it is.
+// a share. Then cut maps each requester who has more to their last key on this page, and
+// next is the first requester who is not on it, if any. Keys begin with the requester, so
+// one read skips the rest of a flood, however long it is.
 func (in *Inbox) waitingKeys(ctx context.Context, buckets []string, q Query) (keys []string, cut map[string]string, next string, err error) {
 	const batchSize = maxWaiting + 1
 	batch, err := in.firstKeys(ctx, buckets, q.Requester+q.Waiting, batchSize)
@@ -194,7 +195,7 @@ func (in *Inbox) rows(ctx context.Context, keys []string, who review.Actor) ([]R
 	items, loadErr := in.load(ctx, ids)
 	var rows []Row
 	for _, it := range distinct(items) {
-		if role := it.roleOf(who); role != review.Outsider && !in.forgotten(it.Item) {
+		if role := it.roleOf(who); role != review.Outsider && !in.expired(it.Item) {
 			rows = append(rows, Row{Item: it.Item, Role: role})
 		}
 	}
@@ -202,7 +203,7 @@ func (in *Inbox) rows(ctx context.Context, keys []string, who review.Actor) ([]R
 	readers.SetLimit(flowReaders)
 	for i := range rows {
 		readers.Go(func() (err error) {
-			rows[i].Item, err = in.current(ctx, rows[i].Item)
+			rows[i].Item, err = in.refresh(ctx, rows[i].Item)
 			rows[i].Voted = rows[i].Note.HasVoted(who.Party)
 			return err
 		})

@@ -19,13 +19,13 @@ const (
 // while there is work. So a slow kv.Store delays no request, and takes one connection at
 // most from a pool that it shares with the flows.
 type queue struct {
-	mu       sync.Mutex
-	fresh    []Item
-	failed   []Item
-	retrying bool          // the item that is being saved has failed before
-	retryAt  time.Time     // of the failed ones
-	lostTill time.Time     // an item was dropped, and its review may be open until then
-	idle     chan struct{} // closed when the goroutine ends; nil if none is running
+	mu           sync.Mutex
+	fresh        []Item
+	failed       []Item
+	retrying     bool          // the item that is being saved has failed before
+	retryAt      time.Time     // of the failed ones
+	droppedUntil time.Time     // an item was dropped, and its review may be open until then
+	idle         chan struct{} // closed when the goroutine ends; nil if none is running
 }
 
 // Save stores the item in the background. If that fails, it is kept for [Inbox.Retry].
@@ -67,7 +67,7 @@ func (in *Inbox) Flush(ctx context.Context) error {
 	return nil
 }
 
-// start needs the lock.
+// start starts the goroutine, unless it is running. The caller holds the lock.
 func (in *Inbox) start() {
 	if in.queue.idle == nil {
 		in.queue.idle = make(chan struct{})
@@ -84,7 +84,7 @@ func (in *Inbox) work() {
 			continue
 		}
 		in.OnError(err)
-		if !errors.Is(err, errUnreadable) { // which stays as it is
+		if !errors.Is(err, errUnreadable) { // a retry would not help
 			in.queue.fail(it)
 		}
 	}
@@ -117,7 +117,7 @@ func (q *queue) fail(it Item) {
 	q.retryAt = time.Now().Add(retryPause)
 }
 
-// push keeps one item of each review in the list, since every look at a page saves one.
+// push keeps one item of each review in the list, since every visit to its page queues one.
 func (q *queue) push(list *[]Item, it Item) {
 	for i := range *list {
 		if queued := &(*list)[i]; queued.UserSecret == it.UserSecret {
@@ -129,8 +129,8 @@ func (q *queue) push(list *[]Item, it Item) {
 	}
 	if len(*list) < maxQueued {
 		*list = append(*list, it)
-	} else if it.Note.Deadline.After(q.lostTill) {
-		q.lostTill = it.Note.Deadline
+	} else if it.Note.Deadline.After(q.droppedUntil) {
+		q.droppedUntil = it.Note.Deadline
 	}
 }
 
@@ -139,7 +139,7 @@ func (q *queue) push(list *[]Item, it Item) {
 func (q *queue) unsaved() error {
 	q.mu.Lock()
 	defer q.mu.Unlock()
-	if len(q.failed) > 0 || q.retrying || time.Now().Before(q.lostTill) {
+	if len(q.failed) > 0 || q.retrying || time.Now().Before(q.droppedUntil) {
 		return errors.New("changes to the inbox have not been saved")
 	}
 	return nil

@@ -54,7 +54,7 @@ type AppInput struct {
 }
 
 // ErrNeedsAppInput means that the press will count. Call Step again with Press.AppInput set.
-var ErrNeedsAppInput = errors.New("the step needs an offer")
+var ErrNeedsAppInput = errors.New("the step needs the application's input")
 
 // A Refusal is why a press changes nothing. Any other error of Step is a failure.
 type Refusal string

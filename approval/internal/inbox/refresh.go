@@ -15,12 +15,12 @@ const maxWatched = 1 << 15
 // Find returns the review whose link has the secret, or nil. It is for the caller to
 // judge who may see it.
 func (in *Inbox) Find(ctx context.Context, userSecret string) (*Item, error) {
-	found, err := in.loadFlow(ctx, userSecret)
+	found, err := in.loadByFlow(ctx, userSecret)
 	if found == nil || subtle.ConstantTimeCompare([]byte(found.UserSecret), []byte(userSecret)) != 1 {
 		return nil, err
 	}
-	it, err := in.current(ctx, found.Item)
-	if err != nil || in.forgotten(it) {
+	it, err := in.refresh(ctx, found.Item)
+	if err != nil || in.expired(it) {
 		return nil, err
 	}
 	return &it, nil
@@ -28,20 +28,20 @@ func (in *Inbox) Find(ctx context.Context, userSecret string) (*Item, error) {
 
 // Check saves any news of the review whose flow has the secret, which may be a poll's.
 func (in *Inbox) Check(ctx context.Context, flowSecret string) error {
-	found, err := in.loadFlow(ctx, flowSecret)
+	found, err := in.loadByFlow(ctx, flowSecret)
 	if found != nil {
-		_, err = in.current(ctx, found.Item)
+		_, err = in.refresh(ctx, found.Item)
 	}
 	return err
 }
 
 // SawPending notes that the flow with the secret was still undecided at that time.
 func (in *Inbox) SawPending(flowSecret string, at time.Time) {
-	in.lastPending.Add(flowOf(flowSecret), at)
+	in.lastPending.Add(flowName(flowSecret), at)
 }
 
-// current brings an open item up to date with its flow, and has any news saved.
-func (in *Inbox) current(ctx context.Context, it Item) (Item, error) {
+// refresh brings an open item up to date with its flow, and has any news saved.
+func (in *Inbox) refresh(ctx context.Context, it Item) (Item, error) {
 	if it.Outcome != "" {
 		return it, nil
 	}
@@ -50,14 +50,14 @@ func (in *Inbox) current(ctx context.Context, it Item) (Item, error) {
 	next := it
 	switch now := time.Now(); {
 	case errors.Is(err, flow.ErrNotFound):
-		next = it.Notice(in.outcomeOfGone(it, now), now)
+		next = it.Discover(in.outcomeOfGone(it, now), now)
 	case err != nil:
 		return it, err
 	default:
 		if note.Asked() { // an application that decides the flow itself may drop the note
 			next = it.withNote(note)
 		}
-		if next = next.Notice(OutcomeOf(outcome, &next.Note, before), now); next.Outcome == "" {
+		if next = next.Discover(OutcomeOf(outcome, &next.Note, before), now); next.Outcome == "" {
 			in.SawPending(it.UserSecret, before)
 		}
 	}
@@ -70,7 +70,7 @@ func (in *Inbox) current(ctx context.Context, it Item) (Item, error) {
 // outcomeOfGone judges an open item whose flow has left the store. A decided flow stays
 // for Grace, so one that was pending more recently than that was never decided.
 func (in *Inbox) outcomeOfGone(it Item, now time.Time) Outcome {
-	switch pendingAt, seen := in.lastPending.Get(flowOf(it.UserSecret)); {
+	switch pendingAt, seen := in.lastPending.Get(flowName(it.UserSecret)); {
 	case now.Before(it.Note.Deadline):
 		return Unknown
 	case seen && now.Sub(pendingAt) < in.Grace:
@@ -79,5 +79,5 @@ func (in *Inbox) outcomeOfGone(it Item, now time.Time) Outcome {
 	return PresumedLapsed
 }
 
-// forgotten goes by History as it is now, which may be less than when the item was saved.
-func (in *Inbox) forgotten(it Item) bool { return time.Since(it.endsAt()) >= in.History }
+// expired reports whether the item is older than History, which may have been shortened since it was saved.
+func (in *Inbox) expired(it Item) bool { return time.Since(it.endsAt()) >= in.History }
