@@ -50,10 +50,10 @@ func (s *faultyKV) CompareAndSwap(ctx context.Context, bucket, key string, old, 
 // A waitingAPI is a gate that waits for half a minute, and reviewers who act when told to.
 type waitingAPI struct {
 	*circle
-	store          *faultyKV
-	failing        atomic.Pointer[string] // the operation of the store that fails
-	thirdPartyDown atomic.Int32           // the status that a proxy in front of it gives
-	toThirdParty   atomic.Int32           // how many requests it has had
+	store        *faultyKV
+	failing      atomic.Pointer[string]       // the operation of the store that fails
+	inFront      atomic.Pointer[http.Handler] // a proxy that answers in place of the third party
+	toThirdParty atomic.Int32                 // how many requests the two have had
 }
 
 func withWait(t *testing.T, name string, test func(*waitingAPI)) {
@@ -68,8 +68,9 @@ func withWait(t *testing.T, name string, test func(*waitingAPI)) {
 		c.decision, c.Wait, c.KV, c.ClientOptions = "", 30*time.Second, a.store, []tp.ClientOption{tp.WithHTTP(c.network.Client())}
 		page := c.page
 		c.network.Handle(c.ThirdParty, func(w http.ResponseWriter, r *http.Request) {
-			if a.toThirdParty.Add(1); a.thirdPartyDown.Load() != 0 {
-				http.Error(w, "from a proxy", int(a.thirdPartyDown.Load()))
+			a.toThirdParty.Add(1)
+			if proxy := a.inFront.Load(); proxy != nil {
+				(*proxy).ServeHTTP(w, r)
 				return
 			}
 			page.ServeHTTP(w, r)

@@ -4,7 +4,6 @@ import (
 	"bytes"
 	"context"
 	"encoding/hex"
-	"fmt"
 	"io"
 	"mime/multipart"
 	"net/http"
@@ -255,19 +254,25 @@ func TestWhatMustStillHoldAfterTheWait(t *testing.T) {
 
 func TestOutagesDuringAWait(t *testing.T) {
 	c := dropOrders()
-	for _, status := range []int32{502, 404, 403} {
-		withWait(t, fmt.Sprint("of the third party, behind a ", status), func(a *waitingAPI) {
-			a.thirdPartyDown.Store(status)
+	for name, proxy := range map[string]http.Handler{
+		"502": Respond(502, "from a proxy"), "404": Respond(404, "from a proxy"), "403": Respond(403, "from a proxy"),
+		"405 in JSON":         Respond(405, `{"error":"Method Not Allowed"}`),
+		"maintenance page":    Respond(200, "<p>Back soon"),
+		"page over the limit": Respond(200, strings.Repeat("x", 1<<20+1)),
+		"redirect that loops": http.RedirectHandler("/maintenance", 302),
+	} {
+		withWait(t, "of the third party, behind a "+name, func(a *waitingAPI) {
+			a.inFront.Store(&proxy)
 			a.refused(a.send(c, ""), 503, "third party", "unavailable")
-			a.thirdPartyDown.Store(0)
+			a.inFront.Store(nil)
 			var link string
 			a.takes(a.Wait, func() { link = a.pending(c) })
 
-			a.thirdPartyDown.Store(status)
+			a.inFront.Store(&proxy)
 			a.refused(a.send(c, ""), 503, "third party", "unavailable")
 			answer := a.start(c.request(""))
 			time.Sleep(10 * time.Second)
-			a.thirdPartyDown.Store(0)
+			a.inFront.Store(nil)
 			a.press(link, "ops", "approve")
 			Equal(a, "status and rings", []int{(<-answer).Code, a.rings()}, []int{200, 1})
 		})

@@ -35,11 +35,13 @@ var DefaultHTTP = &http.Client{Transport: &http.Transport{
 
 type strictKey struct{}
 
-// WithStrictAnswers returns a context under which only the protocol's JSON can refuse or end
-// a flow. Any other error, such as a proxy's 404 during a restart, counts as an outage.
+// WithStrictAnswers returns a context under which only the protocol's JSON can refuse a flow, and
+// only a decision or its 404 can end one. Anything else, such as a proxy's page, counts as an outage.
 func WithStrictAnswers(ctx context.Context) context.Context {
 	return context.WithValue(ctx, strictKey{}, true)
 }
+
+func isStrict(ctx context.Context) bool { return ctx.Value(strictKey{}) != nil }
 
 // A request is one call to a third party.
 type request struct {
@@ -105,7 +107,7 @@ func (c *Client) send(ctx context.Context, x *Exchange, r request) (*reply, erro
 			}
 			answer.status, answer.header, answer.url = resp.StatusCode, resp.Header, req.URL
 			err = answer.parse(body)
-			if ctx.Value(strictKey{}) != nil && !answer.succeeded() && answer.Error == "" && answer.status != http.StatusTooManyRequests {
+			if isStrict(ctx) && !answer.succeeded() && answer.Error == "" && answer.status != http.StatusTooManyRequests {
 				return nil, c.unreachable(x, r, fmt.Errorf("the answer (HTTP %d) is not the third party's own", answer.status))
 			}
 			return answer, err

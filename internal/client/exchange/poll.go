@@ -165,6 +165,8 @@ func (c *Client) poll(ctx context.Context, x *Exchange, hold, timeout time.Durat
 	case Unreachable(err):
 		f.noteCut(hold, time.Since(started))
 		return 0, err, nil
+	case err != nil && isStrict(ctx):
+		return 0, c.Redact(x, err), nil
 	case err != nil:
 		defer c.Abandon(ctx, x)
 		return 0, nil, c.Redact(x, err)
@@ -173,7 +175,10 @@ func (c *Client) poll(ctx context.Context, x *Exchange, hold, timeout time.Durat
 		transient = c.refusal(x, r)
 	case r.status == http.StatusTooManyRequests:
 		transient = c.refusal(x, r)
-	case r.status != http.StatusAccepted:
+	case r.status == http.StatusAccepted:
+	case isStrict(ctx) && !r.endsFlow():
+		transient = fmt.Errorf("the answer to a poll (HTTP %d) is not a decision", r.status)
+	default:
 		return 0, nil, c.finishFlow(ctx, x, r)
 	}
 	retryAfter, _ = r.retryAfter()
@@ -191,8 +196,7 @@ func (c *Client) finishFlow(ctx context.Context, x *Exchange, r *reply) (err err
 	default:
 		err = c.takeDischarge(x, r)
 	}
-	decided := r.succeeded() && (r.Error != "" || r.Discharge != "")
-	if decided || r.status == http.StatusNotFound {
+	if r.endsFlow() {
 		x.Flow = nil
 	} else { // a proxy may have sent this, and the flow may still be open
 		c.Abandon(ctx, x)

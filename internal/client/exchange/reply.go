@@ -59,6 +59,11 @@ func (r *reply) withRedirectCause(err error) error {
 
 func (r *reply) succeeded() bool { return r.status >= 200 && r.status <= 299 }
 
+// endsFlow reports whether the answer to a poll is a decision, or says that there is no such flow.
+func (r *reply) endsFlow() bool {
+	return r.succeeded() && (r.Error != "" || r.Discharge != "") || r.status == http.StatusNotFound
+}
+
 // refusal returns the reply as an error, without the secrets that it may echo.
 func (c *Client) refusal(x *Exchange, r *reply) error {
 	secrets := c.secrets(x)
