@@ -40,7 +40,8 @@ var (
 
 	// credentialHeaders are dropped from a held request, since reviewers would see them.
 	credentialHeaders = []string{
-		"Api-Key", "Apikey", "Cf-Access-", "Cookie", "Cookie2", "Dd-Api-Key", "Dd-Application-Key", "Dpop", "Job-Token", "Npm-Otp",
+		"Api-Key", "Apikey", "Cf-Access-", "Cf-Aig-Authorization", "Cookie", "Cookie2", "Dd-Api-Key", "Dd-Application-Key", "Dpop",
+		"Fastly-Key", "Fastly-Otp", "Job-Token", "Npm-Otp",
 		"Ocp-Apim-Subscription-Key", "Private-Token", "X-Access-Token", "X-Amz-Security-Token", "X-Amzn-Oidc-", "X-Api-Key",
 		"X-Api-Token", "X-Auth-Key", "X-Auth-Request-", "X-Auth-Token", "X-Consul-Token", "X-Csrf-Token", "X-Csrftoken",
 		"X-Functions-Key", "X-Github-Otp", "X-Goog-Api-Key", "X-Goog-Iap-Jwt-Assertion", "X-Ms-Token-", "X-Nomad-Token",

@@ -80,9 +80,9 @@ func TestTheHeadersOfARequestThatWaits(t *testing.T) {
 		p.IgnoreHeaders, p.Gate.Headers, p.CredentialHeader = []string{"x-attempt"}, []string{"X-Request-Id"}, "X-Key"
 	})
 	ticket, expect := g.ask("PUT /db\nX-Dry-Run: true\nX-Request-Id: 7\nAccept: text/csv\nApproval-Reason: a test" + claims +
-		"\nCookie: hunter2\nX_Api_Key: hunter2\nX-Key: hunter2\nX-Attempt: 1\nKubectl-Session: 1\nX-B3-Traceid: 1\nConnection: X-Hop\nX-Hop: 1")
+		"\nCookie: hunter2\nX_Api_Key: hunter2\nX-Key: hunter2\nFastly-Key: hunter2\nX-Attempt: 1\nKubectl-Session: 1\nX-B3-Traceid: 1\nConnection: X-Hop\nX-Hop: 1")
 	Equal(t, "detail", actionOf(ticket).Detail,
-		"X-Dry-Run: true\nX-Request-Id: 7\nThese headers are dropped, so the request would run without them: Cookie, X-Hop, X-Key, X_api_key")
+		"X-Dry-Run: true\nX-Request-Id: 7\nThese headers are dropped, so the request would run without them: Cookie, Fastly-Key, X-Hop, X-Key, X_api_key")
 	g.approveNext()
 	expect(200, "done")
 	Equal(t, "headers", g.got.All()[0].header, http.Header{
