@@ -117,7 +117,7 @@ func (b Body) layOut(data []byte, heading string, limit int, yield func(string) 
 }
 
 // formField matches what could be a field of a form.
-var formField = regexp.MustCompile(`[&;][!-%'-~]+=[!-%'-~]+`)
+var formField = regexp.MustCompile(`[&;][ -%'-~]+=[ -%'-~]*`)
 
 // unpack returns up to limit bytes of what a gzip body holds, and whether that is all that
 // the body holds. The note has what a server would find if it did not unpack the body.

@@ -52,7 +52,9 @@ func TestGzip(t *testing.T) {
 	packed := gzipped(`{"drop":true}`, gzip.Header{Name: "a.json"})
 	Equal(t, "text", show(packed), fmt.Sprintf("Body, %d bytes of gzip named \"a.json\", unpacked to 13 bytes of JSON, indented:\n{\n  \"drop\": true\n}", len(packed)))
 	Lacks(t, body(packed).Whole(limit), "unpacked")
-	Has(t, show(packed[:4]+"&rm=1&"+packed[10:]), `has ["&rm=1"]`, `"drop": true`)
+	for _, field := range []string{"&rm=1", "& a=1", "&a= 1", "&all="} {
+		Has(t, show(packed[:4]+field+"&"+packed[10:]), `has ["`+field+`"]`, `"drop": true`)
+	}
 	for _, other := range []string{
 		packed + "&drop=all", packed + packed, packed[:len(packed)-1], gzipped(strings.Repeat("x", 1<<20), gzip.Header{}),
 		gzipped("x", gzip.Header{Comment: "&drop=all&"}), gzipped("x", gzip.Header{Extra: []byte("&drop=all&")}),
