@@ -47,7 +47,7 @@ type Body struct {
 // limit bytes. If none fits, the result is longer than that.
 func (b Body) Whole(limit int) (text string) {
 	if len(b.Bytes) > limit {
-		return string(b.Bytes[:max(limit+1, 1)])
+		return string(b.Bytes[:max(limit+1, 0)])
 	}
 	for layout := range b.layouts(limit) {
 		if text = Text(layout); len(text) <= limit {
@@ -87,7 +87,7 @@ func (b Body) layouts(limit int) iter.Seq[string] {
 				return
 			}
 		}
-		const warning = "The body is compressed, and cannot be shown unpacked. It may hold far more than is shown here.\n"
+		const warning = "The body has a Content-Encoding, and cannot be shown unpacked. It may hold far more than is shown here.\n"
 		heading := fmt.Sprintf("Body, %d bytes", len(b.Bytes))
 		if len(b.Header["Content-Encoding"]) == 0 || b.layOut(b.Bytes, warning+heading, limit, yield) {
 			b.layOut(b.Bytes, heading, limit, yield)
