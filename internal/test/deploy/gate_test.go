@@ -31,7 +31,7 @@ func TestTheLargestDefaultApprovalPasses(t *testing.T) {
 		var sizes Recorder[int]
 		held := g.Require(&caveats.Review{Emails: []string{"reviewer@example.com"}})(Respond(204, ""))
 		server := &http.Server{Handler: http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
-			if approval := r.Header.Get("Approval"); approval != "" {
+			if approval := r.Header.Get("Approval"); approval != "" && approval != "ask" {
 				sizes.Add(len(approval))
 			}
 			if r.Method == "PUT" {
