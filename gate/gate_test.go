@@ -86,7 +86,7 @@ func TestWhatIsNoApproval(t *testing.T) {
 			{signedWith(Key), "does not verify"},
 			{signedWith(nil), "does not verify"},
 			{Header(token, Discharge(Key, ticket)), "who approved"},
-			{Header(token, edited(discharge, func(m *macaroon.Macaroon) { m.Location += "/" })), "who approved"},
+			{Header(token, edited(discharge, func(m *macaroon.Macaroon) { m.Location += "/" })), `calls itself "` + Location + `/"`},
 			{Header(edited(token, func(m *macaroon.Macaroon) { m.Location += "/" }), discharge), "one approval token"},
 			{Header(adding(foreign), discharge), "one approval token"},
 			{Header(token, Discharge(Key, ticket, vouched, Window(-time.Hour, -time.Second))), "has expired"},

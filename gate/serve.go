@@ -54,14 +54,7 @@ func (g *Gate) authenticate(r *http.Request) (*caveats.Requester, *core.Outcome)
 	if g.Caller == nil {
 		return nil, core.InternalError(errors.New("the Gate needs a Caller"))
 	}
-	switch caller, err := g.Caller(r); {
-	case err != nil:
-		return nil, core.InternalError(err)
-	case caller == nil || caller.ID == "":
-		return nil, core.Failure(http.StatusUnauthorized, "the request does not say who is calling")
-	default:
-		return caller, nil
-	}
+	return core.CheckCaller(g.Caller(r))
 }
 
 // log leaves out the query, which may hold a secret.

@@ -99,7 +99,7 @@ func TestAGateThatWaits(t *testing.T) {
 	})
 	withWait(t, "asks once in a call", func(a *waitingAPI) {
 		a.Wait = 5 * time.Hour
-		a.refused(a.send(c, ""), 503, "has expired", "ask anew")
+		a.refused(a.send(c, ""), 503, "has expired", "a new review")
 		Equal(a, "rings", a.rings(), 1)
 	})
 	withWait(t, "answers at once where the caller confirms alone", func(a *waitingAPI) {

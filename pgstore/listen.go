@@ -26,7 +26,7 @@ type listenFunc func(ctx context.Context, subscribed func(), changed func(id str
 
 // doNotListen is used behind a pooler. It reports once that polls depend on re-reading.
 func (s *Store) doNotListen(ctx context.Context, _ func(), _ func(string)) error {
-	s.report(fmt.Errorf("held polls are re-read each second, for want of WithListenPool: %w", errPooler))
+	s.report(fmt.Errorf("held polls are re-read each second, because there is no WithListenPool: %w", errPooler))
 	<-ctx.Done()
 	return nil
 }

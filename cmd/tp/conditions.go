@@ -39,7 +39,7 @@ func newConditions(flags *flag.FlagSet) *conditions {
 	flags.IntVar(&c.approvals, "approvals", 1, "this `number` of approvers must approve each discharge")
 	flags.Var(&c.approvers, "approver", "the person with this `address` may approve (repeatable)")
 	flags.Var(&c.approverGroups, "approver-group", "people in the group of this `name` may approve (repeatable)")
-	flags.BoolVar(&c.fresh, "fresh", false, "whoever asks or approves on the page must sign in afresh, or use a passkey")
+	flags.BoolVar(&c.fresh, "fresh", false, "whoever asks or approves on the page must sign in again, or use a passkey")
 	flags.BoolVar(&c.passkey, "passkey", false, "whoever asks or approves on the page must use a passkey")
 	return c
 }

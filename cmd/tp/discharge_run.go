@@ -117,7 +117,7 @@ func explainLapse(err error) (_ error, lapsed bool) {
 		return errors.Join(all...), lapsed
 	}
 	if answer, ok := errors.AsType[*tp.Error](err); ok && answer.StatusCode == http.StatusNotFound {
-		const plainly = "the request lapsed before anybody approved it, or was lost there; run this again to ask anew"
+		const plainly = "the request lapsed before anybody approved it, or was lost there; run this again to make a new request"
 		return errors.New(strings.Replace(err.Error(), answer.Error(), plainly, 1)), true
 	}
 	return err, false

@@ -56,21 +56,14 @@ func (c *call) authenticate() (*caveats.Requester, *core.Outcome) {
 	if c.tokens != nil {
 		return c.authenticateToken()
 	}
-	switch caller, err := c.Gate.Caller(c.r); {
-	case err != nil:
-		return nil, core.InternalError(err)
-	case caller == nil || caller.ID == "":
-		return nil, core.Failure(http.StatusUnauthorized, "the request does not say who is calling")
-	default:
-		return caller, nil
-	}
+	return core.CheckCaller(c.Gate.Caller(c.r))
 }
 
 func (c *call) authenticateToken() (*caveats.Requester, *core.Outcome) {
 	r := c.r
 	if _, password, isBasic := r.BasicAuth(); isBasic {
 		if c.isFromAnotherSite() { // a browser adds a remembered password by itself
-			return nil, core.Failure(http.StatusForbidden, "a password is not accepted in a request that another site may have made")
+			return nil, core.Failure(http.StatusForbidden, "a password is not accepted in a request that another site may have made; send the token after Bearer instead")
 		}
 		r = r.WithContext(r.Context())
 		r.Header = http.Header{"Authorization": {password}}

@@ -15,7 +15,7 @@ var (
 	// ownHeaders are for the proxy or from it. The upstream never gets a caller's.
 	ownHeaders = []string{"Authorization", wire.HeaderApproval, wire.HeaderApprovalReason, headerCaller, headerApprovedBy}
 
-	// linkHeaders tell the upstream how to write its own URLs. It never gets a caller's.
+	// linkHeaders tell the upstream how to write its own URLs. It gets a caller's only if that is pinned.
 	linkHeaders = []string{headerProto, headerHost, "X-Forwarded-Port", "X-Forwarded-Prefix", "X-Forwarded-Scheme", "X-Forwarded-Ssl"}
 
 	// hopByHopHeaders belong to one connection, or are written by net/http.

@@ -7,8 +7,6 @@ import (
 	"net/http"
 	"time"
 
-	"github.com/superfly/macaroon"
-
 	"github.com/macfly-go/tp/caveats"
 	"github.com/macfly-go/tp/gate/internal/core"
 	"github.com/macfly-go/tp/gate/internal/held"
@@ -64,6 +62,5 @@ func (m *mcpCall) cancel() {
 
 // cancellable returns the request that the message is, or cancels. The parts of its name are a stored format.
 func (m *mcpCall) cancellable() (*cancellation.Request, error) {
-	keys := append([]macaroon.EncryptionKey{m.gate.Key}, m.gate.OldKeys...)
-	return cancellation.For(m.gate.Store(), keys, m.gate.Location, m.r.URL.Path, m.caller.ID, m.r.Header.Get(mcp.HeaderSession), m.message.RequestID)
+	return cancellation.For(m.gate.Store(), m.gate.Keys(), m.gate.Location, m.r.URL.Path, m.caller.ID, m.r.Header.Get(mcp.HeaderSession), m.message.RequestID)
 }

@@ -62,6 +62,18 @@ type Request struct {
 	Reauthenticate func() (*caveats.Requester, *Outcome)
 }
 
+// CheckCaller takes the result of a Gate's Caller. It returns the caller, or else the
+// outcome that stops the request.
+func CheckCaller(caller *caveats.Requester, err error) (*caveats.Requester, *Outcome) {
+	switch {
+	case err != nil:
+		return nil, InternalError(err)
+	case caller == nil || caller.ID == "":
+		return nil, Failure(http.StatusUnauthorized, "the request does not say who is calling")
+	}
+	return caller, nil
+}
+
 // Decide returns the outcome of a request. If that is Run, an approval has been spent,
 // unless the request has a Span.
 func (g *Gate) Decide(ctx context.Context, r *Request) *Outcome {

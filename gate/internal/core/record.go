@@ -50,7 +50,7 @@ func (g *Gate) loadRecord(ctx context.Context, digest []byte) (*record, *slot, e
 	ctx, cancel := context.WithTimeout(context.WithoutCancel(ctx), storeTimeout)
 	defer cancel()
 	var current *slot
-	for _, shared := range g.keys() {
+	for _, shared := range g.Keys() {
 		seal, err := sealed.NewKey(shared, recordPurpose)
 		if err != nil {
 			return nil, nil, err

@@ -100,8 +100,8 @@ func (g *Gate) Store() kv.Store {
 	return g.memoryStore
 }
 
-// keys returns the key that is shared with the third party, and then the old ones.
-func (g *Gate) keys() []macaroon.EncryptionKey {
+// Keys returns the key that is shared with the third party, and then the old ones.
+func (g *Gate) Keys() []macaroon.EncryptionKey {
 	return append([]macaroon.EncryptionKey{g.Key}, g.OldKeys...)
 }
 

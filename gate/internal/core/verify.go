@@ -11,6 +11,7 @@ import (
 	"github.com/superfly/macaroon"
 
 	"github.com/macfly-go/tp/caveats"
+	"github.com/macfly-go/tp/internal/safetext"
 	"github.com/macfly-go/tp/internal/token"
 	"github.com/macfly-go/tp/internal/wire"
 )
@@ -57,6 +58,10 @@ func (d *decision) verify(text string) (*approval, error) {
 	}
 	ownWindow, isWindow := set.Caveats[0].(*macaroon.ValidityWindow)
 	vouched := slices.IndexFunc(set.Caveats, func(c macaroon.Caveat) bool { _, is := c.(*caveats.Vouched); return is })
+	if vouched < 0 && discharge.Location != g.ThirdParty { // and so its attestation was not trusted
+		return nil, fmt.Errorf("the discharge does not say who approved: the third party calls itself %q, and the gate's setting for it must be spelled alike, but is %q",
+			safetext.Location(discharge.Location), safetext.Location(g.ThirdParty))
+	}
 	if !isWindow || vouched < 0 {
 		return nil, errNoApprovers
 	}
@@ -70,7 +75,7 @@ func (d *decision) verify(text string) (*approval, error) {
 
 // verifySignatures returns the caveats of both tokens, or nil if none of the gate's keys made them.
 func (g *Gate) verifySignatures(permission, discharge *macaroon.Macaroon) *macaroon.CaveatSet {
-	for _, shared := range g.keys() {
+	for _, shared := range g.Keys() {
 		key, err := g.signingKey(shared)
 		if err != nil {
 			continue

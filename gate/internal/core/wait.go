@@ -239,9 +239,9 @@ func (c *call) conclude(err error) waiting.Result {
 			r.Expires = latest
 		}
 	case isRefusal && refusal.StatusCode == http.StatusOK:
-		r.State, r.Refusal, r.Expires = waiting.Refused, "the request was not approved: "+refusal.Msg, time.Now().Add(refusalTime)
+		r.State, r.Refusal, r.Expires = waiting.Refused, refusal.Msg, time.Now().Add(refusalTime)
 	default:
-		const message = "the review has expired, or the third party no longer knows it, so " + notRun + "; send the same request again to ask anew"
+		const message = "the review has expired, or the third party no longer knows it, so " + notRun + "; sending the same request again begins a new review"
 		c.outcome = unavailable(message, safetext.Error(err, r.Link))
 		return waiting.NotFound
 	}
@@ -261,7 +261,7 @@ func (c *call) admitWaiting() waiting.Result {
 	c.Caller = caller
 	outcome, invalid := c.admit(c.ctx, c.record.Approval)
 	if invalid != nil {
-		c.outcome = Failure(http.StatusForbidden, invalid.Error()+", so "+notRun+"; send the same request again to ask anew")
+		c.outcome = Failure(http.StatusForbidden, invalid.Error()+", so "+notRun+"; sending the same request again begins a new review")
 		return waiting.Invalid
 	}
 	switch c.outcome = outcome; outcome.Kind {
