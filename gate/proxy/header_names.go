@@ -43,7 +43,7 @@ var (
 		"Api-Key", "Apikey", "Cf-Access-", "Cf-Aig-Authorization", "Cookie", "Cookie2", "Dd-Api-Key", "Dd-Application-Key", "Dpop",
 		"Fastly-Key", "Fastly-Otp", "Job-Token", "Npm-Otp",
 		"Ocp-Apim-Subscription-Key", "Private-Token", "X-Access-Token", "X-Amz-Security-Token", "X-Amzn-Oidc-", "X-Api-Key",
-		"X-Api-Token", "X-Auth-Key", "X-Auth-Request-", "X-Auth-Token", "X-Consul-Token", "X-Csrf-Token", "X-Csrftoken",
+		"X-Api-Token", "X-Auth-Key", "X-Auth-Request-", "X-Auth-Token", "X-Auth-User-Service-Key", "X-Consul-Token", "X-Csrf-Token", "X-Csrftoken",
 		"X-Functions-Key", "X-Github-Otp", "X-Goog-Api-Key", "X-Goog-Iap-Jwt-Assertion", "X-Ms-Token-", "X-Nomad-Token",
 		"X-Registry-Auth", "X-Registry-Config", "X-Serverless-Authorization", "X-Vault-Token", "X-Xsrf-Token",
 	}

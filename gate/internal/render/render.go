@@ -116,7 +116,7 @@ func (b Body) layOut(data []byte, heading string, limit int, yield func(string) 
 	return yield(heading + ":\n" + string(data))
 }
 
-// formField matches what could be a field of a form.
+// formField matches what could be a field of a form, as far as it is printable ASCII and has a "=".
 var formField = regexp.MustCompile(`[&;][ -%'-~]+=[ -%'-~]*`)
 
 // unpack returns up to limit bytes of what a gzip body holds, and whether that is all that

@@ -177,7 +177,7 @@ func (c *Client) poll(ctx context.Context, x *Exchange, hold, timeout time.Durat
 		transient = c.refusal(x, r)
 	case r.status == http.StatusAccepted:
 	case isStrict(ctx) && !r.endsFlow():
-		transient = fmt.Errorf("the answer to a poll (HTTP %d) is not a decision", r.status)
+		transient = fmt.Errorf("the answer to a poll is not a decision: %s", c.refusal(x, r).Error()) // not wrapped, since it is no refusal
 	default:
 		return 0, nil, c.finishFlow(ctx, x, r)
 	}
