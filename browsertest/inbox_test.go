@@ -50,7 +50,7 @@ func (s inboxSite) inbox(d desk, title string) {
 func TestTheInboxInBrowsers(t *testing.T) {
 	browser := startChromium(t)
 	const db = "https://db.example.com"
-	job, kim := &caveats.Requester{ID: "nightly-job"}, &caveats.Requester{ID: "kim", Label: "Kim Lee", Email: "kim@example.com"}
+	job, developer := &caveats.Requester{ID: "nightly-job"}, &caveats.Requester{ID: "developer@example.com", Email: "developer@example.com"}
 
 	t.Run("from empty to ended", func(t *testing.T) {
 		s := newInboxSite(t, browser)
@@ -70,12 +70,12 @@ func TestTheInboxInBrowsers(t *testing.T) {
 		reviewer.look("inbox-approve-with-text")
 		reviewer.click("deny")
 		reviewer.expect("Request denied")
-		reviewer.open(s.request(kim, "https://registry.example.com", "PUT /packages/billing"))
+		reviewer.open(s.request(developer, "https://registry.example.com", "PUT /packages/billing"))
 		reviewer.click("approve")
 		reviewer.expect("Request approved")
 
 		again := s.request(job, db, "DELETE /db/orders")
-		s.request(kim, "https://flags.example.com", "write /flags", &caveats.Span{Seconds: 600}, new(auth.MaxValidity(600)))
+		s.request(developer, "https://flags.example.com", "POST, PUT, DELETE or any other write to /flags", &caveats.Span{Seconds: 600}, new(auth.MaxValidity(600)))
 		s.request(&caveats.Requester{ID: "agent", Label: "Support agent"}, "https://mcp.example.com", "refund_order", Window(-time.Minute, 12*time.Minute))
 		s.request(&caveats.Requester{ID: "laptop", Email: "on-call@example.com"}, "https://k8s.example.com", "DELETE /api/v1/namespaces/staging")
 		s.inbox(reviewer, "3 waiting for you")
@@ -119,7 +119,7 @@ func TestTheInboxInBrowsers(t *testing.T) {
 		row := "#" + *reviewer.tab.MustElements("li")[150].MustAttribute("id")
 		reviewer.tab.MustEval(`row => document.querySelector(row).scrollIntoView()`, row)
 
-		s.request(kim, db, "DELETE /db/invoices", Window(-time.Minute, time.Minute)) // which comes first
+		s.request(developer, db, "DELETE /db/invoices", Window(-time.Minute, time.Minute)) // which comes first
 		Eventually(t, "the page has refreshed", func() bool { return reviewer.tab.MustInfo().Title == "300 waiting for you" })
 		top := reviewer.tab.MustWaitLoad().MustEval(`row => Math.round(document.querySelector(row).getBoundingClientRect().top)`, row).Int()
 		Equal(t, fmt.Sprint("the row is still at the top, at ", top), -5 < top && top < 5, true)
