@@ -69,7 +69,7 @@ func TestABodyArrivesWholeInAnyPieces(t *testing.T) {
 		for _, size := range []int{1, 4096, 4097, 9000} {
 			c := dropOrders()
 			c.body = strings.Repeat("0123456789", 900)[:size]
-			for _, length := range []int64{-1, int64(size)} {
+			for _, length := range []int64{-1, 0, int64(size)} {
 				r := c.request(a.approve(c))
 				r.Body, r.ContentLength = io.NopCloser(iotest.DataErrReader(iotest.OneByteReader(r.Body))), length
 				Equal(a, "status", a.serve(r).Code, 200)

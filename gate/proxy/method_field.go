@@ -17,6 +17,9 @@ func hasMethodField(text []byte) bool {
 				break
 			}
 			at += skipped + 1
+			if anchor == '8' && (at < 2 || text[at-2] != '4' && text[at-2] != '6') {
+				continue
+			}
 			if mayBeginO(text[at:]) && endsWithMeth(text[:at]) && beginsWithOd(text[at:]) {
 				return true
 			}

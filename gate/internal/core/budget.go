@@ -27,6 +27,9 @@ func (g *Gate) BodyLimit() int64 { return cmp.Or(g.MaxBody, defaultMaxBody) }
 
 // Reserve takes memory for a caller's body from the gate's budget, or returns a 429.
 func (g *Gate) Reserve(callerID string, bytes int64) (failure *Outcome) {
+	if bytes == 0 {
+		return nil
+	}
 	b, share := &g.bodies, max(callerBudget, g.BodyLimit())
 	b.mu.Lock()
 	defer b.mu.Unlock()
@@ -42,6 +45,9 @@ func (g *Gate) Reserve(callerID string, bytes int64) (failure *Outcome) {
 
 // Release gives back what Reserve took.
 func (g *Gate) Release(callerID string, bytes int64) {
+	if bytes == 0 {
+		return
+	}
 	g.bodies.mu.Lock()
 	defer g.bodies.mu.Unlock()
 	g.bodies.add(callerID, -bytes)

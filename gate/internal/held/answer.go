@@ -2,7 +2,6 @@ package held
 
 import (
 	"encoding/json"
-	"fmt"
 	"net/http"
 	"strconv"
 	"strings"
@@ -28,6 +27,6 @@ func Answer(w http.ResponseWriter, o *core.Outcome) {
 		body = append(append(append(body, `,"approval_token":"`...), o.Token...), '"')
 	}
 	reason := strings.ReplaceAll(http.StatusText(o.Status), " ", "")
-	body = fmt.Appendf(body, `,"kind":"Status","apiVersion":"v1","status":"Failure","reason":"%s","code":%d,"message":%s}`+"\n", reason, o.Status, message)
-	wire.WriteJSON(w, o.Status, body)
+	body = append(body, `,"kind":"Status","apiVersion":"v1","status":"Failure","reason":"`+reason+`","code":`+strconv.Itoa(o.Status)+`,"message":`...)
+	wire.WriteJSON(w, o.Status, append(append(body, message...), "}\n"...))
 }

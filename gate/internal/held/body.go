@@ -25,11 +25,7 @@ func overMaxBody(g *core.Gate) *core.Outcome {
 // readBody reserves memory before it uses any, and reads nothing of a body that it knows to be over the limit.
 func readBody(g *core.Gate, callerID string, r *http.Request, limit int64, tooLarge func() *core.Outcome) (body []byte, release func(), failure *core.Outcome) {
 	var reserved int64
-	release = func() {
-		if reserved > 0 {
-			g.Release(callerID, reserved)
-		}
-	}
+	release = func() { g.Release(callerID, reserved) }
 	if r.ContentLength > limit {
 		return nil, release, tooLarge()
 	}
@@ -37,7 +33,7 @@ func readBody(g *core.Gate, callerID string, r *http.Request, limit int64, tooLa
 	for more := r.Body != nil && r.Body != http.NoBody; more; {
 		if len(body) == cap(body) {
 			size := min(max(2*reserved, firstBuffer), limit)
-			if r.ContentLength > reserved {
+			if body == nil && r.ContentLength >= 0 {
 				size = r.ContentLength
 			}
 			if failure := g.Reserve(callerID, size-reserved); failure != nil {

@@ -123,6 +123,10 @@ func (s *Service) ServeHTTP(w http.ResponseWriter, r *http.Request) {
 	}
 	s.Handler.ServeHTTP(answer, r)
 	whole = true
+	// The caller need not wait for the log. Flushing an answer of unknown length would make it chunked.
+	if s.Streams && len(w.Header()["Content-Length"]) > 0 {
+		_ = http.NewResponseController(w).Flush()
+	}
 }
 
 // serveHealth logs only changes, since it is asked all the time.
