@@ -259,7 +259,7 @@ func TestOutagesDuringAWait(t *testing.T) {
 		"405 in JSON":         Respond(405, `{"error":"Method Not Allowed"}`),
 		"maintenance page":    Respond(200, "<p>Back soon"),
 		"page over the limit": Respond(200, strings.Repeat("x", 1<<20+1)),
-		"redirect that loops": http.RedirectHandler("/maintenance", 302),
+		"redirect that loops": http.RedirectHandler("/maintenance", http.StatusFound),
 	} {
 		withWait(t, "of the third party, behind a "+name, func(a *waitingAPI) {
 			a.inFront.Store(&proxy)
