@@ -188,7 +188,10 @@ func TestWhoCallsAGate(t *testing.T) {
 	gate.expect("POST", "/search", "", 200)
 	gate.expect("GET", "/secrets", "", 403, "needs approval")
 	gate.expect("GET", "/admin", "", 403, "line 2 (refuse /admin)")
-	gate.await(`(?s)"rule":"default".*"rule":"pass POST /search".*"rule":"hold /secrets".*"rule":"line 2 \(refuse /admin\)"`)
+	// A request's line may be written after its answer, so the lines come in any order.
+	for route, rule := range map[string]string{"/db": "default", "/search": "pass POST /search", "/secrets": "hold /secrets", "/admin": "line 2 (refuse /admin)"} {
+		gate.await(regexp.QuoteMeta(`"route":"` + route + `","rule":"` + rule + `"`))
+	}
 	jobs, conditions := gate.ask("/db")
 	Equal(t, "detail", macaroon.GetCaveats[*caveats.Action](conditions)[0].Detail, `If-Match: "v1"`)
 
