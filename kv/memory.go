@@ -68,7 +68,7 @@ func (m *memory) CompareAndSwap(ctx context.Context, bucket, key string, old, va
 	if value != nil {
 		n := newNode(id, bytes.Clone(value))
 		m.root = m.root.insert(n)
-		m.queue.Set(&n.Entry, sinceEpoch(expires))
+		m.queue.Set(&n.Entry, expiry.SinceEpoch(expires))
 		m.bytes += size(id, value)
 	}
 	return true, nil
@@ -94,7 +94,7 @@ func (m *memory) List(ctx context.Context, buckets []string, after string, limit
 }
 
 func (m *memory) removeExpired() {
-	for now := sinceEpoch(time.Now()); ; {
+	for now := expiry.SinceEpoch(time.Now()); ; {
 		id, ok := m.queue.PopBy(now)
 		if !ok {
 			return
@@ -118,5 +118,3 @@ func size(id string, value []byte) int {
 	}
 	return entryOverhead + len(id) + len(value)
 }
-
-func sinceEpoch(t time.Time) time.Duration { return t.Sub(time.Unix(0, 0)) }

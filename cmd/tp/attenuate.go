@@ -6,6 +6,7 @@ import (
 	"github.com/superfly/macaroon"
 
 	"github.com/macfly-go/tp/internal/origin"
+	"github.com/macfly-go/tp/internal/policy"
 )
 
 // signatureSize is the size of a valid signature. The macaroon package panics when a third-party caveat is
@@ -15,24 +16,24 @@ const signatureSize = 32
 func attenuate(flags *flag.FlagSet) func() (string, error) {
 	tokens, keyInput, asked := newInput(flags, "token"), newInput(flags, "key"), firstPartyFlag(flags)
 	thirdParty := flags.String("third-party", "", "the `URL` of the third party that must vouch for the token (required)")
-	policy := newConditions(flags)
-	flags.StringVar(&policy.requester, "requester", "", "the `name` or address of the job or person who asks, so that nobody need open a page to ask")
+	terms := newConditions(flags)
+	flags.StringVar(&terms.requester, "requester", "", "the `name` or address of the job or person who asks, so that nobody need open a page to ask")
 	return func() (string, error) {
 		if _, err := origin.Parse(*thirdParty); err != nil {
 			return "", badInput("-third-party is required, and must be an http or https URL")
 		}
-		ticket, err := policy.caveats()
+		ticket, err := terms.caveats()
 		if err != nil {
 			return "", err
 		}
 		if isSet(flags, "requester") {
-			if !isName(policy.requester) {
+			if !isName(terms.requester) {
 				return "", badInput("-requester must be a name or an address, with no space around it")
 			}
-			if policy.reviewed() && policy.groups != nil {
+			if terms.reviewed() && terms.groups != nil {
 				return "", badInput("-group would judge the -requester, who is in no group; for reviewers, use -approver-group")
 			}
-			ticket = append(ticket, requesterNamed(policy.requester))
+			ticket = append(ticket, policy.RequesterNamed(terms.requester))
 		}
 		h, key, err := readHeaderAndKey(tokens, keyInput)
 		if err != nil {

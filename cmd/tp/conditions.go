@@ -18,8 +18,6 @@ import (
 	"github.com/macfly-go/tp/internal/safetext"
 )
 
-const maxPurpose = 500
-
 // conditions are the flags that write a policy into a ticket.
 type conditions struct {
 	flags                                    *flag.FlagSet
@@ -91,8 +89,8 @@ func (c *conditions) check() error {
 		return badInput("-group %s", oneName)
 	case !c.approverGroups.all(isName):
 		return badInput("-approver-group %s", oneName)
-	case !utf8.ValidString(c.purpose) || utf8.RuneCountInString(c.purpose) > maxPurpose:
-		return badInput("-purpose must be UTF-8 text of %d characters at most", maxPurpose)
+	case !utf8.ValidString(c.purpose) || utf8.RuneCountInString(c.purpose) > policy.MaxPurpose:
+		return badInput("-purpose must be UTF-8 text of %d characters at most", policy.MaxPurpose)
 	case isSet(c.flags, "max-validity") && c.maxValidity < time.Second:
 		return badInput("-max-validity must be at least 1s")
 	case c.approvals < 1 || c.approvals > policy.MaxApprovals:
@@ -101,14 +99,6 @@ func (c *conditions) check() error {
 		return badInput("-approvals needs -approver or -approver-group, to say who may approve")
 	}
 	return nil
-}
-
-// requesterNamed takes a name that is an address for the requester's address too.
-func requesterNamed(name string) *caveats.Requester {
-	if address.Valid(name) {
-		return &caveats.Requester{ID: name, Email: name}
-	}
-	return &caveats.Requester{ID: name}
 }
 
 func isName(s string) bool { return s != "" && safetext.Clean(s) == s }

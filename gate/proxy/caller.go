@@ -12,9 +12,9 @@ import (
 	"github.com/macfly-go/tp"
 	"github.com/macfly-go/tp/caveats"
 	"github.com/macfly-go/tp/gate/internal/core"
-	"github.com/macfly-go/tp/internal/address"
 	"github.com/macfly-go/tp/internal/guard"
 	"github.com/macfly-go/tp/internal/origin"
+	"github.com/macfly-go/tp/internal/policy"
 	"github.com/macfly-go/tp/internal/safetext"
 	"github.com/macfly-go/tp/internal/wire"
 )
@@ -80,12 +80,9 @@ func (c *call) authenticateToken() (*caveats.Requester, *core.Outcome) {
 	} else if err != nil {
 		return nil, core.InternalError(err)
 	}
-	caller := &caveats.Requester{ID: string(keyID)}
+	caller := policy.RequesterNamed(string(keyID))
 	if caller.ID == "" || caller.ID == unnamedKeyID || safetext.Clean(caller.ID) != caller.ID {
 		return nil, core.Failure(http.StatusForbidden, `the token names no caller; make one with "tp mint -key-id NAME"`)
-	}
-	if address.Valid(caller.ID) { // so that this person cannot approve their own request
-		caller.Email = caller.ID
 	}
 	return caller, nil
 }

@@ -62,3 +62,6 @@ func (h *entries) Pop() any {
 	(*h)[last], *h = nil, (*h)[:last]
 	return e
 }
+
+// SinceEpoch places a time on a queue whose entries expire by the wall clock.
+func SinceEpoch(t time.Time) time.Duration { return t.Sub(time.Unix(0, 0)) }

@@ -56,12 +56,12 @@ func (m *Memory) Spend(ctx context.Context, id string, until time.Time) (first b
 		return false, fmt.Errorf("the ledger in memory is full, with %d approvals that have yet to expire", len(m.spent))
 	}
 	m.spent[id] = struct{}{}
-	m.queue.Set(&expiry.Entry{ID: id}, sinceEpoch(until))
+	m.queue.Set(&expiry.Entry{ID: id}, expiry.SinceEpoch(until))
 	return true, nil
 }
 
 func (m *Memory) removeExpired() {
-	for now := sinceEpoch(time.Now()); ; {
+	for now := expiry.SinceEpoch(time.Now()); ; {
 		id, ok := m.queue.PopBy(now)
 		if !ok {
 			return
@@ -69,6 +69,3 @@ func (m *Memory) removeExpired() {
 		delete(m.spent, id)
 	}
 }
-
-// sinceEpoch ignores the monotonic clock, since approvals expire by the wall clock.
-func sinceEpoch(t time.Time) time.Duration { return t.Sub(time.Unix(0, 0)) }

@@ -18,8 +18,6 @@ import (
 	"github.com/macfly-go/tp/internal/safetext"
 )
 
-const maxPurpose = 500
-
 // parseFlags reads the flags of a hold line. They mean what the command's do.
 func (l *Line) parseFlags(words []string) error {
 	var (
@@ -57,7 +55,7 @@ func (l *Line) parseFlags(words []string) error {
 			presence = &caveats.Presence{Passkey: slices.Contains(seen, "-passkey")}
 		case "-purpose":
 			l.conditions = append(l.conditions, &caveats.Purpose{Text: value})
-			ok, expected = value != "" && utf8.RuneCountInString(value) <= maxPurpose, fmt.Sprintf("text of %d characters at most", maxPurpose)
+			ok, expected = value != "" && utf8.RuneCountInString(value) <= policy.MaxPurpose, fmt.Sprintf("text of %d characters at most", policy.MaxPurpose)
 		case "-max-validity":
 			limit := wholeSeconds(value)
 			l.conditions = append(l.conditions, new(auth.MaxValidity(limit/time.Second)))
